@@ -171,15 +171,14 @@ def surrogates(name: str) -> list[str]:
     return [STOCK, LOGARITHMIC, OURS] if PROBLEMS[name].is_positive else [STOCK, OURS]
 
 
-def regrets(name: str, seed: int, noisy: bool, keep: Path | None) -> np.ndarray:
-    """`STEPS + 1` values for each of `surrogates(name)`. Those that are kept are not run again."""
-    file = keep and keep / f"{name}-{seed}{'-noisy' * noisy}.npy"
+def regrets(name: str, seed: int, model: str, noisy: bool, keep: Path | None) -> np.ndarray:
+    """The `STEPS + 1` regrets of one model. Each model has its own folder in `keep`, and a kept run is not repeated."""
+    file = keep and keep / model.replace(", ", "-").replace(" ", "-") / f"{name}-{seed}{'-noisy' * noisy}.npy"
     if file and file.exists():
         return np.load(file)
     prepare()
     torch.manual_seed(0)
-    best = optimum(problem := PROBLEMS[name])
-    found = np.array([best - run(problem, seed, each, noisy).numpy() for each in surrogates(name)])
+    found = optimum(PROBLEMS[name]) - run(PROBLEMS[name], seed, model, noisy).numpy()
     if file:
         file.parent.mkdir(parents=True, exist_ok=True)
         np.save(file, found)
@@ -193,8 +192,9 @@ def regret(options: argparse.Namespace) -> None:
     )
     for name, axis in zip(names, axes[0], strict=True):
         with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
-            jobs = [(name, seed, options.noisy, options.keep) for seed in range(seeds)]
-            *controls, ours = np.stack(pool.starmap(regrets, jobs, chunksize=1), 1).clip(RESOLUTION)
+            jobs = itertools.product([name], range(seeds), surrogates(name), [options.noisy], [options.keep])
+            runs = np.stack(pool.starmap(regrets, jobs, chunksize=1)).clip(RESOLUTION)
+        *controls, ours = runs.reshape(seeds, -1, STEPS + 1).swapaxes(0, 1)
         counts = PROBLEMS[name].start + np.arange(STEPS + 1)
         for label, found in zip(surrogates(name), [*controls, ours], strict=True):
             low, median, high = np.quantile(found, [0.25, 0.5, 0.75], axis=0)
@@ -274,7 +274,7 @@ def main() -> None:
     parser.add_argument("--noisy", action="store_true", help="use qLogNEI in place of qLogEI")
     parser.add_argument("--plot", default="regret.png")
     parser.add_argument("--jobs", type=int, default=1, help="how many seeds run at once")
-    parser.add_argument("--keep", type=Path, help="a folder for each seed's result, from which a run resumes")
+    parser.add_argument("--keep", type=Path, help="a folder for each run's result, from which a run resumes")
     options = parser.parse_intermixed_args()
     prepare()
     if options.what == "speed":
