@@ -20,6 +20,7 @@ _STORED = (
 
 #: From an old module, or "module:name" for one of its classes, to the new one.
 MOVED: dict[str, str | None] = {
+    "constraints.equations:Observed": "constraints.observed:Observed",
     "distributions.chains": _STORED,
     "distributions.chains_numba": _STORED,
     "distributions.hmc": _STORED,

@@ -12,8 +12,8 @@ from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints._utils.warn import warn
 from gpytorch_constraints.constraints.base import Constraint, Inequality
-from gpytorch_constraints.constraints.equations import Observed
 from gpytorch_constraints.constraints.fields import LinearEquality
+from gpytorch_constraints.constraints.observed import Observed
 from gpytorch_constraints.constraints.quadratic import QuadraticEquality
 from gpytorch_constraints.exceptions import ConflictWarning, InfeasibleError, UnsupportedError
 from gpytorch_constraints.models.mechanisms.base import Context, Mechanism, Sampler

@@ -12,12 +12,8 @@ from torch import Tensor
 from gpytorch_constraints._utils.checks import as_variances
 from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints.constraints.base import Constraint
-from gpytorch_constraints.constraints.equations import (
-    Collocated,
-    NonlinearEquation,
-    Observed,
-    coupled_columns,
-)
+from gpytorch_constraints.constraints.equations import Collocated, NonlinearEquation, coupled_columns
+from gpytorch_constraints.constraints.observed import Observed
 from gpytorch_constraints.domains.base import Domain
 from gpytorch_constraints.exceptions import UnsupportedError
 from gpytorch_constraints.likelihoods import measurement

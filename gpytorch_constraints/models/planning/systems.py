@@ -11,7 +11,8 @@ from gpytorch_constraints.collocation.jumps import interfaces
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.constraints.boundary import Periodic, Robin
 from gpytorch_constraints.constraints.collocation import cover
-from gpytorch_constraints.constraints.equations import Collocated, Equation, Observed, coupled_columns
+from gpytorch_constraints.constraints.equations import Collocated, Equation, coupled_columns
+from gpytorch_constraints.constraints.observed import Observed
 from gpytorch_constraints.constraints.side_conditions import BoundaryEquation, PeriodicEquation
 from gpytorch_constraints.constraints.systems import ODE
 from gpytorch_constraints.domains.base import Domain
