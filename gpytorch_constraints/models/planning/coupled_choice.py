@@ -1,7 +1,6 @@
 """Which outputs constraints or a multi-output kernel tie together, and the prior that they then share."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,7 +15,6 @@ from gpytorch_constraints.constraints.equations import Collocated
 from gpytorch_constraints.constraints.fields import FieldConstraint, LinearEquality, SpatialConstraint
 from gpytorch_constraints.constraints.observed import Observed
 from gpytorch_constraints.domains import Box
-from gpytorch_constraints.domains.base import Domain
 from gpytorch_constraints.exceptions import UnsupportedError
 from gpytorch_constraints.kernels.base.rescaled import RescaledKernel
 from gpytorch_constraints.kernels.transformed import FieldKernel, PotentialKernel, TransformedKernel
@@ -24,17 +22,12 @@ from gpytorch_constraints.means.rescaled import RescaledMean
 from gpytorch_constraints.means.transformed import TransformedMean
 from gpytorch_constraints.mlls.points import gain
 from gpytorch_constraints.models.gp.coupled import CoupledGP
-from gpytorch_constraints.models.gp.initial_values import InitialValues
 from gpytorch_constraints.models.inputs.data import Data
 from gpytorch_constraints.models.mechanisms.subspace_projection import FeasibleValues
-from gpytorch_constraints.models.observations.base import Observations
 from gpytorch_constraints.models.planning import defaults
 from gpytorch_constraints.models.planning.categorical import with_categories
 from gpytorch_constraints.models.planning.field_system import equalities, joint_potential, linked
-from gpytorch_constraints.models.planning.observations import (
-    levels_and_scales,
-)
-from gpytorch_constraints.models.planning.output_spec import Built
+from gpytorch_constraints.models.planning.output_spec import Built, OutputSpec
 from gpytorch_constraints.models.planning.periodic_choice import periodic_inputs, periodic_kernel
 from gpytorch_constraints.models.planning.systems import (
     tied_by_equations,
@@ -51,7 +44,7 @@ from gpytorch_constraints.models.priors.field_prior import (
 )
 from gpytorch_constraints.models.priors.prior import Prior
 from gpytorch_constraints.models.priors.terms import Term, terms
-from gpytorch_constraints.models.priors.transforms import Units, WarpedMean
+from gpytorch_constraints.models.priors.transforms import WarpedMean
 from gpytorch_constraints.models.solvers.kernel import KernelSolver
 from gpytorch_constraints.operators.matrices import Column, Matrix, as_matrix, entries, transposed
 from gpytorch_constraints.operators.rows import Rows
@@ -90,25 +83,14 @@ def coupled_outputs(data: Data, constraints: Sequence[Constraint], given: Any) -
     return [list(range(m))]
 
 
-@dataclass(frozen=True, eq=False)
 class _Builder:
-    """Makes the prior of the columns `outputs`, which have these typical `level`s and vary by `scale`."""
+    """Makes the terms and the mean of a prior for several outputs."""
 
-    outputs: list[int]
-    domain: Domain
-    units: Units
-    initial_values: InitialValues
-    level: Tensor
-    scale: Tensor
-    categorical: Mapping[int, int]
-
-    @property
-    def _width(self) -> Tensor:
-        return self.domain.bounds.diff(dim=0)[0].to(self.scale)
-
-    @property
-    def _seen(self) -> Tensor:
-        return self.units.warped(self.domain.bounds.to(self.scale)).sort(0).values
+    def __init__(self, spec: OutputSpec) -> None:
+        self.outputs, self.domain, self.units = spec.outputs, spec.domain, spec.units
+        self.level, self.scale, self.categorical = spec.level, spec.scale, spec.categorical
+        self.initial_values, self._seen = spec.initial_values, spec.bounds
+        self._width = spec.domain.bounds.diff(dim=0)[0].to(spec.scale)
 
     def _needs(self, column: Column, sizes: Tensor, lengths: Tensor) -> Tensor:
         """For each output, the size of a potential that varies over `lengths` and gives it its entry of `sizes`.
@@ -249,25 +231,20 @@ class _Builder:
 
 
 def coupled_prior(
-    outputs: list[int],
-    observations: Sequence[Observations],
-    constraints: Sequence[Constraint],
-    kernels: Sequence[Any],
-    means: Sequence[Any],
-    data: Data,
-    domain: Domain,
-    units: Units,
-    initial_values: InitialValues,
-    *,
-    is_shared: bool,
+    spec: OutputSpec, kernels: Sequence[Any], means: Sequence[Any], m: int, *, is_shared: bool
 ) -> tuple[Built, Decision]:
-    """The prior of these columns of Y, for the user's kernel and mean of each, which may be `None`.
+    """The prior of some of the `m` columns of Y, for the user's kernel and mean of each, which may be `None`.
 
     With `is_shared`, the user gave one kernel for them all, of which `kernels` are copies.
     """
-    m, is_field = data.Y.shape[1], _is_field(kernels[0], data.X)
-    fields = [each for each in constraints if isinstance(each, FieldConstraint)]
-    own = [each for each in constraints if not isinstance(each, FieldConstraint)]
+    outputs, domain, scale, is_field = (
+        spec.outputs,
+        spec.domain,
+        spec.scale,
+        _is_field(kernels[0], spec.data.X),
+    )
+    fields = [each for each in spec.constraints if isinstance(each, FieldConstraint)]
+    own = [each for each in spec.constraints if not isinstance(each, FieldConstraint)]
     tie = " and ".join(map(repr, fields)) or (
         "a multi-output covar_module" if is_field else "their equations"
     )
@@ -276,12 +253,11 @@ def coupled_prior(
             raise UnsupportedError(
                 f"{constraint} cannot be combined with {tie}. State it as an Equation with where=."
             )
-    if any(each.link() is not None or not each.is_gaussian for each in observations[: len(outputs)]):
+    if any(each.link() is not None or not each.is_gaussian for each in spec.observations[: len(outputs)]):
         raise UnsupportedError(
             f"A warp or a likelihood that is not Gaussian would break {tie}. Leave it out, and use Bounded."
         )
-    level, scale = levels_and_scales(observations, len(outputs), domain)
-    build = _Builder(outputs, domain, units, initial_values, level, scale, data.categorical)
+    build = _Builder(spec)
     plane = equalities([each for each in fields if isinstance(each, LinearEquality)], outputs, m, scale)
     spatial = next((each for each in fields if isinstance(each, SpatialConstraint)), None)
     shown = kernels[0]
@@ -310,7 +286,7 @@ def coupled_prior(
         summands.append(build.constant(plane))
     mean, shown_mean = build.mean(means, plane, spatial)
     solver = KernelSolver(Prior(mean, FieldSum(summands, len(outputs))), domain)
-    try_modules(solver.prior, domain, data.X, len(outputs), tie)
+    try_modules(solver.prior, domain, spec.data.X, len(outputs), tie)
     return Built(solver, shown, shown_mean), Decision("prior", "coupled", f"the outputs are tied by {tie}")
 
 

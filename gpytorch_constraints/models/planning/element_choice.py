@@ -1,9 +1,11 @@
-"""When spectral elements solve the equations of some outputs, and the GP that they then have."""
+"""When spectral elements solve the equations of some outputs, and their solver."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from torch import Tensor
 
 from gpytorch_constraints.collocation.problem import Relation, derivative_orders
 from gpytorch_constraints.constraints.base import Constraint, Restriction
@@ -12,22 +14,19 @@ from gpytorch_constraints.constraints.equations import (
     Collocated,
     Equation,
     NonlinearEquation,
-    Observed,
     coupled_columns,
 )
 from gpytorch_constraints.constraints.fields import LinearEquality, SpatialConstraint
+from gpytorch_constraints.constraints.observed import Observed
 from gpytorch_constraints.domains import Box
 from gpytorch_constraints.domains.base import Domain
-from gpytorch_constraints.models.gp.initial_values import InitialValues
-from gpytorch_constraints.models.gp.output_gp import OutputGP, VisibleModules
 from gpytorch_constraints.models.inputs.data import Data
+from gpytorch_constraints.models.observations.equations import EquationObservations
 from gpytorch_constraints.models.planning import defaults
-from gpytorch_constraints.models.planning.boundary_choice import conditions_in
-from gpytorch_constraints.models.planning.feasibility import require_edge_within, require_feasible
-from gpytorch_constraints.models.planning.observations import observations_of
-from gpytorch_constraints.models.planning.options import ModelOptions, as_inference
+from gpytorch_constraints.models.planning.options import ModelOptions
+from gpytorch_constraints.models.planning.output_spec import Built, OutputSpec
 from gpytorch_constraints.models.planning.systems import constraints_of, with_edges_at_points
-from gpytorch_constraints.models.policy import Decision, Policy
+from gpytorch_constraints.models.policy import Decision
 from gpytorch_constraints.models.priors.transforms import Units
 from gpytorch_constraints.models.solvers.elements import ElementSolver
 from gpytorch_constraints.operators import Operator, Output
@@ -133,17 +132,10 @@ class _FieldEquation(Equation):
         return repr(self.source)
 
 
-def element_gp(
-    outputs: list[int],
-    data: Data,
-    constraints: Sequence[Constraint],
-    options: ModelOptions,
-    likelihoods: Sequence[Likelihood | None],
-    domain: Domain,
-    units: Units,
-    policy: Policy,
-) -> OutputGP:
-    """The GP of these columns of Y. `likelihoods` has an entry for every column."""
+def element_constraints(
+    outputs: list[int], constraints: Sequence[Constraint], data: Data, domain: Domain
+) -> list[Constraint]:
+    """Those of these columns of Y, with all that are not inequalities or measurements stated as equations."""
     d, m, stated = domain.dim, data.Y.shape[1], list[Constraint]()
     for each in constraints:
         if isinstance(each, SpatialConstraint | LinearEquality):
@@ -151,54 +143,44 @@ def element_gp(
         else:
             stated.append(each)
     stated = constraints_of(outputs, stated)
+    orders = _orders(outputs, stated, domain, data.X)
+    return with_edges_at_points(stated, outputs, domain, lambda j, dim: max(orders[outputs.index(j)][dim], 1))
+
+
+def _orders(
+    outputs: list[int], constraints: Sequence[Constraint], domain: Domain, like: Tensor
+) -> list[list[int]]:
+    """For each output and input, the highest derivative in the equations that fill the domain."""
     filling = [
         Relation(each, k)
-        for each in stated
+        for each in constraints
         for k, j in enumerate(outputs)
         if isinstance(each, Collocated) and each.fills(domain) and each.applies_to(j)
     ]
-    orders = derivative_orders(filling, len(outputs), domain.sample(4, seed=0).to(data.X)).max(0)
-    own = with_edges_at_points(
-        stated, outputs, domain, lambda j, dim: max(int(orders[outputs.index(j), dim]), 1)
+    return derivative_orders(filling, len(outputs), domain.sample(4, seed=0).to(like)).max(0).tolist()
+
+
+def element_prior(spec: OutputSpec) -> tuple[Built, Decision]:
+    """The solver, and a kernel for each output, which counts if the equations leave that output free."""
+    outputs, observations, domain, one = (
+        spec.outputs,
+        spec.observations,
+        spec.domain,
+        spec.data.X.new_ones(()),
     )
-    initial_values, one = InitialValues(defaults_only=False), data.X.new_ones(())
-    observations = observations_of(
-        outputs, data, own, likelihoods, domain, units, initial_values, linearise=False
-    )
-    kernels = [
-        defaults.stationary_kernel(_ROUGHER * domain.bounds.to(one), one, max(int(each.max()), 1) + 1.5)
-        for each in orders
+    kernels: Any = [
+        defaults.stationary_kernel(_ROUGHER * domain.bounds.to(one), one, max(*each, 1) + 1.5)
+        for each in _orders(outputs, spec.constraints, domain, one)
     ]
-    solver = ElementSolver(observations, kernels, domain)
-    training = observations[: len(outputs)]
-    means = [defaults.default_mean(each.y.mean().nan_to_num(), learned=False) for each in training]
-    noises = [
-        each.likelihood if likelihoods[j] is None else likelihoods[j]
-        for each, j in zip(training, outputs, strict=True)
+    means: Any = [
+        defaults.default_mean(each.y.mean().nan_to_num(), learned=False)
+        for each in observations[: len(outputs)]
     ]
-    parts = VisibleModules(*(each[0] if len(outputs) == 1 else each for each in (kernels, means, noises)))
-    gp = OutputGP(
-        outputs,
-        solver,
-        observations,
-        own,
-        as_inference(options.inference),
-        domain,
-        parts,
-        initial_values,
-        policy,
+    for each in observations:
+        if isinstance(each, EquationObservations):
+            each.is_interior = each.equation.fills(domain)
+    shown = (each[0] if len(outputs) == 1 else each for each in (kernels, means))
+    reason = "differential equations fill the domain, and leave little to a kernel"
+    return Built(ElementSolver(observations, kernels, domain), *shown), Decision(
+        "prior", "spectral elements", reason
     )
-    for observed in gp.equations:
-        observed.is_interior = observed.equation.fills(domain)
-    gp.record(
-        Decision(
-            "prior",
-            "spectral elements",
-            "differential equations fill the domain, and leave little to a kernel",
-        )
-    )
-    require_feasible(solver, gp.enforcement().inequalities, domain, data.X)
-    for k, j in enumerate(outputs):
-        edges = [each for each in conditions_in(stated) if each.applies_to(j)]
-        require_edge_within(edges, [each for each in gp.inequalities() if each.output == k], domain, data.X)
-    return gp

@@ -1,4 +1,4 @@
-"""What is known about one output when its prior is chosen."""
+"""What is known about one output, or several that share a GP, when the prior is chosen."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,12 +23,12 @@ from gpytorch_constraints.models.solvers.base import Solver
 
 @dataclass(frozen=True, eq=False)
 class OutputSpec:
-    """One column of Y.
+    """One column of Y, or several that constraints or a kernel tie together.
 
     Attributes:
         observations: Its training data, then its other Gaussian information.
         inference: `None` stands for `"auto"`.
-        level: A typical value of the Gaussian function.
+        level: A typical value of the Gaussian function, or for tied outputs one for each.
         scale: By how much that function varies.
         is_approximate: Whether an approximate solver was asked for, which rules out a default spline or grid.
         has_default_domain: Whether the user gave no `domain`.
@@ -37,7 +37,7 @@ class OutputSpec:
         categorical: For each input that is unordered categories, how many it has. See `kernels.categorical`.
     """
 
-    output: int
+    outputs: list[int]
     observations: list[Observations]
     constraints: Sequence[Constraint]
     domain: Domain
@@ -51,6 +51,10 @@ class OutputSpec:
     has_default_domain: bool = False
     policy: Policy = field(default_factory=Policy)
     categorical: Mapping[int, int] = field(default_factory=dict)
+
+    @property
+    def output(self) -> int:
+        return self.outputs[0]
 
     @property
     def data(self) -> Observations:
