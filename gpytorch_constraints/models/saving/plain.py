@@ -19,6 +19,7 @@ import torch
 from gpytorch.utils import transforms
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.distributions import Transform
 
 from gpytorch_constraints.bases import spline
 
@@ -204,6 +205,8 @@ class Reader:
                     made.__setstate__(self.read(state))
                 else:
                     vars(made).update(self.read(state) or {})
+                if isinstance(made, Transform) and name != "_InverseTransform":
+                    made._inv = None  # a cache, whose form differs between versions of torch
                 return made
             case ("value", module, name, plain) if issubclass(kind := self._class(module, name), enum.Enum):
                 return kind(self.read(plain))
