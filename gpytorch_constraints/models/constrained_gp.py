@@ -1,6 +1,7 @@
 """The model: data, what is known about the function, and the posterior that follows."""
 
 import copy
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -183,6 +184,9 @@ class ConstrainedGP(Saving, Streaming, GP):
             self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=data.X.device))
             self._install(gps, len(data.X))
             self._initial_checksum = parameter_checksum(self)
+
+    # `help`, editors and the manual would otherwise show the signature of `__new__`.
+    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]
 
     def _preprocess(self, data: Data, options: ModelOptions) -> tuple[Data, ModelOptions]:
         """Apply those input transforms that change the points themselves, to the constraints too."""
