@@ -65,6 +65,13 @@ def test_a_mean_outside_its_interval_warns():
             assert posterior.mean > posterior.quantile(0.975)
 
 
+def test_a_mean_beyond_the_upper_quartile_warns():
+    model = gpc.ConstrainedGP(X, (40 * X).sin().mul(2.0).exp(), outcome_transform=PositiveWarp())
+    posterior = model.posterior(X[:1] + 50)
+    with pytest.warns(ApproximationWarning, match="Use the median"):
+        assert posterior.quantile(0.75) < posterior.mean < posterior.quantile(0.8)
+
+
 def test_a_list_gives_each_output_its_own_transform():
     Y = torch.cat([0.1 + 0.8 * X**2, (3 * X).exp(), X.sin() - 5, 100 * X.cos()], -1)
     transforms, new = (lambda: [ProbitWarp(), PositiveWarp(), None, Standardize(1)]), 2 * X[::4]

@@ -59,7 +59,7 @@ class Linked(Prediction):
         values = self._map(values)
         mean = (weights * values).sum(0).clamp(*self.support)
         # Quantiles are costly, so they are only asked for if most values lie on one side.
-        if isinstance(self.link, WarpLink) and ((weights * (values - mean).sign()).sum(0).abs() > 0.6).any():
+        if isinstance(self.link, WarpLink) and ((weights * (values - mean).sign()).sum(0).abs() > 0.4).any():
             warn_if_tail_dominates(mean, self.quantile, self.link)
         return mean
 
