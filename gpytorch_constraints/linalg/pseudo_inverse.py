@@ -5,6 +5,8 @@ from linear_operator import LinearOperator
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gpytorch_constraints._utils.warn import warn
+from gpytorch_constraints.exceptions import ApproximationWarning
 from gpytorch_constraints.linalg.factorized import FactorizedLinearOperator, as_covariance, as_fraction, dense
 
 
@@ -13,6 +15,7 @@ class PseudoInverseLinearOperator(FactorizedLinearOperator):
 
     The log-determinant is the sum over the eigenvalues that are kept, so a marginal likelihood jumps where their
     number changes. Products and entries are those of `covariance`. The cost is that of a dense eigendecomposition.
+    Eigenvalues depend on the units of the rows, so an `ApproximationWarning` says when a whole row is below the cutoff.
 
     Args:
         covariance: `... x n x n`, symmetric and positive semi-definite, such as `kernel(X)`.
@@ -42,6 +45,13 @@ class _Eigenvectors:
             )
         keep = values > cutoff * values[-1]
         self._root, self._logdet = vectors[:, keep] * values[keep].rsqrt(), values[keep].log().sum()
+        variance = matrix.detach().diagonal()
+        if count := int(((variance > 0) & (variance < cutoff * variance.max())).sum()):
+            warn(
+                f"The variances of {count:,} row(s) are below the cutoff of the pseudo-inverse, so solves all but "
+                "ignore them. Scale the rows to like variances, or lower cutoff.",
+                ApproximationWarning,
+            )
         if matrix.requires_grad:
             # First-order perturbation, with a change whose value is zero. Autograd through `eigh` would divide
             # by the gaps among the kept eigenvalues too, and those may vanish.

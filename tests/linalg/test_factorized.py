@@ -189,3 +189,9 @@ ONES, POINTS = torch.ones(4, 4, dtype=torch.float64), torch.zeros(4, 1)
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_pseudo_inverse_that_drops_rows_in_small_units_warns():
+    variances = torch.tensor([1e20, 1e20, 1.0], dtype=torch.float64)
+    with pytest.warns(ApproximationWarning, match=r"1 row\(s\)"):
+        PseudoInverseLinearOperator(variances.diag()).solve(variances[:, None])
