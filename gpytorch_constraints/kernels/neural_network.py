@@ -14,10 +14,11 @@ from gpytorch_constraints.kernels.registration import register_derivatives
 
 
 class NeuralNetworkKernel(Kernel):
-    """The arcsine kernel: the covariance of `erf(b + w · x)` for Gaussian `b` and `w`. Every derivative is exact.
+    """The arcsine kernel: the covariance of `erf(b + w · (x - center))` for Gaussian `b` and `w`.
 
-    `w` has the standard deviation `1 / lengthscale`, and `b` the variance `bias_variance`. It is not stationary:
-    draws can hold steep fronts near the origin, and level off far from it. So centre the inputs.
+    `w` has the standard deviation `1 / lengthscale`, and `b` the variance `bias_variance`. Every derivative is exact.
+    Draws can hold steep fronts near `center`, and level off far from it. That parameter has the shape of the
+    lengthscale, and starts at 0. `ConstrainedGP.fit` starts it amid the data; in another model, centre the inputs.
 
     Args:
         bias_variance_prior: A prior on `bias_variance`.
@@ -39,6 +40,7 @@ class NeuralNetworkKernel(Kernel):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        self.register_parameter("center", torch.nn.Parameter(torch.zeros_like(self.raw_lengthscale)))
         self.register_parameter("raw_bias_variance", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1)))
         self.register_constraint("raw_bias_variance", bias_variance_constraint or Positive())
         if bias_variance_prior is not None:
@@ -62,7 +64,7 @@ class NeuralNetworkKernel(Kernel):
 
     def _features(self, X: Tensor) -> Tensor:
         """Vectors in the unit ball, whose inner products are the sines."""
-        scaled = X / self.lengthscale.to(X.dtype)
+        scaled = (X - self.center.to(X.dtype)) / self.lengthscale.to(X.dtype)
         bias = self.bias_variance.to(X.dtype).sqrt()[..., None].expand(*scaled.shape[:-1], 1)
         vectors = torch.cat([bias, scaled], -1)
         return vectors * (0.5 + vectors.square().sum(-1, keepdim=True)).rsqrt()
@@ -83,7 +85,7 @@ class NeuralNetworkKernel(Kernel):
 
 
 def _arcsine(sines: Tensor) -> Tensor:
-    """Far from the origin, rounding could take a sine to 1, where the slope is infinite."""
+    """Far from the center, rounding could take a sine to 1, where the slope is infinite."""
     edge = 1 - torch.finfo(sines.dtype).eps
     return 2 / math.pi * sines.clamp(-edge, edge).asin()
 

@@ -10,7 +10,7 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpytorch_constraints import ConstrainedGP, Increasing
+from gpytorch_constraints import ConstrainedGP, Equation, Increasing
 from gpytorch_constraints.domains import Ball
 from gpytorch_constraints.exceptions import ApproximationWarning
 from gpytorch_constraints.kernels import (
@@ -156,3 +156,39 @@ def test_too_few_harmonics_are_reported():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def diffusing(n, duration, length, diffusivity, seed=0):
+    """A warm spot and a cold one, and points at which to see them."""
+    X = uniform(n, 2, seed=seed) * torch.tensor([duration, length])
+    widths = (torch.tensor([0.1, 0.15]) * length) ** 2
+    grown = widths + 2 * diffusivity * X[:, :1]
+    spots = (widths / grown).sqrt() * (
+        -((X[:, 1:] - torch.tensor([0.3, 0.7]) * length) ** 2) / 2 / grown
+    ).exp()
+    return X, 293 + 80 * spots[:, :1] - 50 * spots[:, 1:]
+
+
+@pytest.mark.parametrize("sizes", [(30, 0.15, 1.2e-5), (1e3, 2e-4, 1e-12), (1e7, 2e4, 1.0)])
+def test_the_heat_kernel_fits_in_any_units(sizes):
+    (X, Y), (new, truth) = diffusing(40, *sizes), diffusing(50, *sizes, seed=1)
+    model = ConstrainedGP(X, Y + torch.randn_like(Y), covar_module=ScaleKernel(HeatKernel(sizes[2]))).fit()
+    assert (model.posterior(new).mean - truth).square().mean().sqrt() < 1.5
+
+
+@pytest.mark.parametrize("is_told", [False, True])
+def test_a_residual_that_the_prior_fixes_has_draws_of_zero(is_told):
+    (X, Y), heat = diffusing(30, 1, 1, 0.02), 3.7 * D(0) - 3.7 * 0.02 * D(1, order=2)
+    kernel, known = ScaleKernel(HeatKernel(0.02)), [Equation(heat, num_points=30)] * is_told
+    model = ConstrainedGP(X, Y, known, train_Yvar=1.0, domain=[[0, 0], [1, 1]], covar_module=kernel).fit()
+    assert (model.posterior(X).mean - Y).abs().max() < 1.5
+    residuals, rates = (model.posterior(X, operator=each).rsample([8]) for each in (heat, D(0)))
+    assert residuals.abs().max() < 1e-4 * rates.abs().max()
+    assert model.sample_paths(2)(X, operator=heat).abs().max() < 1e-4 * rates.abs().max()
+
+
+def test_the_arcsine_finds_a_front_far_from_the_origin():
+    years, new = 1960 + 60 * uniform(40, 1), torch.tensor([[1970.0], [1994.0], [2004.0], [2015.0]]).double()
+    Y = 1e5 + 3e3 * (years - 1999).tanh() + 60 * torch.randn_like(years)
+    model = ConstrainedGP(years, Y, covar_module=ScaleKernel(NeuralNetworkKernel())).fit()
+    torch.testing.assert_close(model.posterior(new).mean, 1e5 + 3e3 * (new - 1999).sign(), rtol=0, atol=200)

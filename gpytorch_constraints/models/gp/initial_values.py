@@ -11,7 +11,7 @@ from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
 from gpytorch_constraints._utils.sizes import spread
-from gpytorch_constraints.kernels import KroneckerKernel
+from gpytorch_constraints.kernels import HeatKernel, KroneckerKernel, NeuralNetworkKernel
 
 
 @dataclass(eq=False)
@@ -36,31 +36,42 @@ class InitialValues:
                 raw = constraint.inverse_transform(raw) if constraint.check(raw) else parameter
             start[parameter] = torch.where(raw.isfinite(), raw, parameter).detach().clone()
 
-    def add_kernel(self, kernel: Kernel, width: Tensor, scale: Tensor) -> None:
-        """`width` is the range of each input, and `scale` the spread of the outcomes, as the kernel sees them."""
+    def add_kernel(self, kernel: Kernel, bounds: Tensor, scale: Tensor) -> None:
+        """`bounds` is the `2 x d` box of the inputs, and `scale` the spread of the outcomes, as the kernel sees them."""
         self.defaults_only = False
 
-        def visit(module: torch.nn.Module, width: Tensor, scaled: bool) -> None:
+        def visit(module: torch.nn.Module, bounds: Tensor, scaled: bool) -> None:
             if isinstance(module, KroneckerKernel):
                 if not scaled:
                     self._suggest(module, "raw_outputscale", scale**2, scale**2)
-                width = width if module.active_dims is None else width[module.active_dims]
-                for child, own in zip(module.kernels, width, strict=True):
-                    visit(child, own[None], True)
+                bounds = bounds if module.active_dims is None else bounds[:, module.active_dims]
+                for child, own in zip(module.kernels, bounds.split(1, -1), strict=True):
+                    visit(child, own, True)
                 return
             if isinstance(module, ScaleKernel):
                 if not scaled:
                     self._suggest(module, "raw_outputscale", scale**2, scale**2)
                 scaled = True  # its active_dims are those of its base kernel
             elif isinstance(module, Kernel):
-                width = width if module.active_dims is None else width[module.active_dims]
+                bounds = bounds if module.active_dims is None else bounds[:, module.active_dims]
                 if module.has_lengthscale and not hasattr(module, "raw_period_length"):
-                    reach = (width if module.ard_num_dims == len(width) else width.max()) * len(width) ** 0.5
-                    self._suggest(module, "raw_lengthscale", 0.4 * reach, 0.1 * reach)
+                    self._add_lengthscale(module, bounds)
             for child in module.children():
-                visit(child, width, scaled)
+                visit(child, bounds, scaled)
 
-        visit(kernel, width, False)
+        visit(kernel, bounds, False)
+
+    def _add_lengthscale(self, kernel: Kernel, bounds: Tensor) -> None:
+        if isinstance(kernel, HeatKernel) and bounds.shape[1] > 1:  # its lengthscale is that of space
+            bounds = bounds[:, [j for j in range(bounds.shape[1]) if j != kernel.time_dim]]
+        width, middle = bounds[1] - bounds[0], bounds.mean(0)
+        if kernel.ard_num_dims != bounds.shape[1]:
+            width, middle = width.max(), middle.mean()
+        reach = width * bounds.shape[1] ** 0.5
+        self._suggest(kernel, "raw_lengthscale", 0.4 * reach, 0.1 * reach)
+        if isinstance(kernel, NeuralNetworkKernel):
+            self._suggest(kernel, "center", middle, middle)
+            self.steps[kernel.center] = width / 4
 
     def add_mean(self, mean: Mean, width: Tensor, level: Tensor, scale: Tensor) -> None:
         if isinstance(mean, ConstantMean):

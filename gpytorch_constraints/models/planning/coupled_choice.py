@@ -166,9 +166,8 @@ class _Builder:
         return TransformedKernel(kernels, matrix)
 
     def suggest(self, kernel: Kernel, size: Tensor, stretch: Tensor | float = 1.0) -> None:
-        self.initial_values.add_kernel(
-            kernel.to(size), stretch * self._seen.diff(dim=0)[0] / self.units.scale, size
-        )
+        bounds = (self._seen - self.units.offset) / self.units.scale
+        self.initial_values.add_kernel(kernel.to(size), stretch * bounds, size)
 
     def term(self, given: Term) -> FieldTerm:
         """One term of a multi-output kernel."""

@@ -86,7 +86,8 @@ class OutputSpec:
 
     def suggest(self, kernel: Kernel) -> None:
         """Give a user's kernel starting values from the data."""
-        self.initial_values.add_kernel(kernel, self._width, self.scale / self.units.amplitude[self.output])
+        seen = (self.bounds - self.units.offset) / self.units.scale
+        self.initial_values.add_kernel(kernel, seen, self.scale / self.units.amplitude[self.output])
 
 
 class Built(NamedTuple):

@@ -11,7 +11,11 @@ from torch import Tensor
 
 from gpytorch_constraints._utils.linalg import concatenate
 from gpytorch_constraints.kernels.calculus.covariances import operator_covariance, operator_variance
+from gpytorch_constraints.operators.derivatives import derivative_of
+from gpytorch_constraints.operators.output import outputs_in
 from gpytorch_constraints.operators.rows import Rows, summed_over_outputs
+
+_CANCELLED = 1e-10  # of the variance of an operator's terms
 
 
 class Prior(torch.nn.Module):
@@ -40,3 +44,24 @@ class Prior(torch.nn.Module):
     def variance(self, rows: Sequence[Rows]) -> Tensor:
         """The `... x n` diagonal of `covariance(rows, rows)`."""
         return operator_variance(self.covar_module, rows)
+
+    def uncancelled(self, rows: Sequence[Rows], variance: Tensor) -> Tensor:
+        """The `variance` of the rows, except where an operator's terms cancel: there, the sum of theirs.
+
+        Under a kernel whose draws solve an equation, the variance of its residual is rounding error of either
+        sign. That error is relative to the terms, so jitter must be too.
+        """
+        parts = variance.split([len(each) for each in rows], -1)
+        return torch.cat([self._uncancelled(*pair) for pair in zip(rows, parts, strict=True)], -1)
+
+    def _uncancelled(self, rows: Rows, variance: Tensor) -> Tensor:
+        if not rows.operator.is_differential or outputs_in(rows.operator):
+            return variance
+        with torch.no_grad():
+            if len(terms := rows.operator.expand(rows.X)) < 2:
+                return variance
+            total = sum(
+                coefficient**2 * self.variance([Rows(rows.X, derivative_of(orders), rows.output)])
+                for orders, coefficient in terms.items()
+            )
+        return variance.where(variance >= _CANCELLED * total, total)

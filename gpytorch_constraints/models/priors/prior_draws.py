@@ -171,7 +171,10 @@ class _Nystrom:
             self.factor, self.prior.covariance([rows], self.pivots)[..., self.columns].mT
         ).mT
         with torch.no_grad():
-            missed = 1 - features.square().sum() / self.prior.variance([rows]).sum()
+            variance = self.prior.variance([rows])
+            missed = (variance.sum() - features.square().sum()) / self.prior.uncancelled(
+                [rows], variance
+            ).sum()
         if missed > 1e-2:
             warn(
                 f"Sample paths miss about {missed:.0%} of this kernel's prior variance at these points. If they "

@@ -72,7 +72,8 @@ class KernelSolver(Solver):
             [torch.full_like(b.y, 0 if b.is_measured else _EQUATION_NUGGET) for b in observations]
         )
         variance = covariance.diagonal(dim1=-2, dim2=-1)
-        noise = concatenate([observed.noise() for observed in observations], -1) + shares * variance
+        reference = variance if (variance > 0).all() else self.prior.uncancelled(rows, variance)
+        noise = concatenate([observed.noise() for observed in observations], -1) + shares * reference
         # A value that the prior fixes, as on a Dirichlet edge, has no variance of its own to take a share of.
         parts = variance.detach().split([len(observed) for observed in observations], -1)
         least = torch.cat(
@@ -138,7 +139,7 @@ class Factorised(Conditioned):
 
     def _reference(self, rows: Sequence[Rows], covariance: Tensor) -> Tensor:
         """The variances that the rounding of the prior's `covariance` at `rows` is relative to."""
-        return covariance.diagonal(dim1=-2, dim2=-1)
+        return self.prior.uncancelled(rows, covariance.diagonal(dim1=-2, dim2=-1))
 
     def _cross(self, rows: Sequence[Rows]) -> Tensor:
         """`... x n x N` covariances with the whitened known rows."""
