@@ -7,6 +7,7 @@ the data. Their parameters are unconstrained, and broadcast against the values.
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 _STEEPEST_TAIL = 3.0
@@ -91,8 +92,9 @@ class OutcomeWarp:
     def inverse(self, z: Tensor) -> Tensor:
         """The values that are warped to `z`."""
         below, above, span, bend = self._constants
-        (low, low_slope), (high, high_slope) = map(self.inside, self._ends)
-        odds = ((z.clamp(low, high) * bend.expm1()).log1p() * (span / bend)).expm1()
-        t = odds / (1 / below + (odds + 1) / (1 + above))
-        below_tail = (z - low).clamp_max(0) / low_slope.clamp_min(_FLATTEST_TAIL)
-        return t + below_tail + (z - high).clamp_min(0) / high_slope.clamp_min(_FLATTEST_TAIL)
+        ends, slopes = self.inside(torch.stack(self._ends))
+        (low, high), (low_rate, high_rate) = ends, slopes.clamp_min(_FLATTEST_TAIL).reciprocal()
+        inside = z.clamp(low, high)
+        odds = ((inside * bend.expm1()).log1p() * (span / bend)).expm1()
+        t = odds / torch.addcmul(1 / below + 1 / (1 + above), odds, 1 / (1 + above))
+        return torch.addcmul(t, z - inside, low_rate.where(z < low, high_rate))

@@ -153,14 +153,21 @@ class FantasyModel(Fantasizing):
             self.base._with(*data) for data in zip(members(self._X), members(self._Y), noises, strict=True)
         ]
 
-    def _updated(self, gp: OutputGP) -> PosteriorProcess:
+    def _updated(self, gp: OutputGP, *, looks_ahead: bool) -> PosteriorProcess:
         data = gp.training_data
         pairs = [
             observed.as_gaussian(self._Y[..., j], None if self._noise is None else self._noise[..., j])
             for observed, j in zip(data, gp.outputs, strict=True)
         ]
         y, noise = (torch.stack(parts, -1) for parts in zip(*pairs, strict=True))
-        return updated(gp.process(), self._X, y, noise)
+        return updated(gp.process(), self._X, y, noise, looks_ahead=looks_ahead)
+
+    @cached_property
+    @torch.inference_mode(False)
+    @torch.no_grad()
+    def _processes(self) -> list[PosteriorProcess]:
+        """The updated posterior of each GP, where no gradient in the new observations is wanted."""
+        return [self._updated(gp, looks_ahead=False) for gp in self.base._gps]
 
     def posterior(
         self,
@@ -174,17 +181,16 @@ class FantasyModel(Fantasizing):
         """See `ConstrainedGP.posterior`. The batch shape of `X` broadcasts with the model's."""
         points = self.base._queries(X)
         points = points.expand(*torch.broadcast_shapes(points.shape[:-2], self.batch_shape), -1, -1)
-        looks_ahead = settings.propagate_grads.on() or (self._X.requires_grad and torch.is_grad_enabled())
-
-        has_own_noise = self._noise is not None and self._usual_noise() is None
+        is_too_many = self.batch_shape.numel() > self.base._gps[0].policy.max_rebuilt_fantasies
+        is_updated = is_too_many or (self._noise is not None and self._usual_noise() is None)
+        has_gradient = self._X.requires_grad or (is_updated and self._Y.requires_grad)
+        looks_ahead = settings.propagate_grads.on() or (has_gradient and torch.is_grad_enabled())
 
         def predict(k: int, chosen: Operator, noisy: bool) -> Prediction:
-            if (
-                looks_ahead
-                or has_own_noise
-                or self.batch_shape.numel() > self.base._gps[k].policy.max_rebuilt_fantasies
-            ):
-                return self._updated(self.base._gps[k]).predict(points, chosen, noisy)
+            if looks_ahead:
+                return self._updated(self.base._gps[k], looks_ahead=True).predict(points, chosen, noisy)
+            if is_updated:
+                return self._processes[k].predict(points, chosen, noisy)
             processes = [member._gps[k].process() for member in self._members]
             return Stacked(self.batch_shape, points, lambda i, own: processes[i].predict(own, chosen, noisy))
 

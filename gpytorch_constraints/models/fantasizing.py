@@ -1,7 +1,9 @@
 """BoTorch's `fantasize`, for any model that can be conditioned on new observations."""
 
+from contextlib import nullcontext
 from typing import Any
 
+from botorch import settings
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
@@ -27,7 +29,7 @@ class Fantasizing(GPyTorchInterface):
             sampler: Its `sample_shape` is put before `batch` in the batch shape of the result.
             observation_noise: Their variances in the user's units, for a model with `train_Yvar`. The
                 default is the mean of those.
-            **kwargs: BoTorch's `propagate_grads` is taken; gradients always propagate.
+            **kwargs: BoTorch's `propagate_grads` says that this is a step of a look-ahead. Gradients always propagate.
         """
         if kwargs.get("evaluation_mask") is not None:
             raise ValueError(
@@ -40,7 +42,8 @@ class Fantasizing(GPyTorchInterface):
                 "build it with train_Yvar."
             )
         noise = usual if observation_noise is None else observation_noise
-        with unperturbed():
+        looking_ahead = settings.propagate_grads(True) if kwargs.get("propagate_grads") else nullcontext()
+        with unperturbed(), looking_ahead:
             posterior = self.posterior(
                 X, observation_noise=True if observation_noise is None else observation_noise
             )

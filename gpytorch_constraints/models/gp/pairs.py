@@ -83,9 +83,9 @@ class PairPosterior(PosteriorProcess):
     def mode(self, X: Tensor) -> Tensor:
         return self._linked(self.obeying(self.conditioned.mode))(Rows(X, Identity()))[0][..., None]
 
-    def given(self, X: Tensor, y: Tensor, noise: Tensor) -> "PairPosterior":
+    def given(self, X: Tensor, y: Tensor, noise: Tensor, *, project: bool) -> "PairPosterior":
         """A batch of posteriors; see `PairConditioned.given`."""
-        return replace(self, conditioned=self.conditioned.given(X, y, noise), is_batch=True)
+        return replace(self, conditioned=self.conditioned.given(X, y, noise, project=project), is_batch=True)
 
 
 class _Terms:
@@ -157,8 +157,8 @@ class _Measured(Prediction):
         return torch.cat([self._terms.measured(*pair) for pair in white]), None
 
     def transform(self, pick: Tensor, white: Tensor) -> Tensor:
-        size = len(self._terms.mean)
-        return self._terms.picked((pick * size).long().clamp(0, size - 1), white)
+        terms = _Terms(self.process, self.process.conditioned.picked, self.X, self.relative)
+        return terms.picked((pick * len(terms.mean)).long().clamp(0, len(terms.mean) - 1), white)
 
     def sample(self, count: int) -> Tensor:
         functions = self.process.drawn(count)

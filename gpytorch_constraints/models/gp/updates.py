@@ -117,15 +117,21 @@ class _UpdatedProcess(PosteriorProcess):
         return super().predict(X, operator, noisy)
 
 
-def updated(process: PosteriorProcess, X: Tensor, y: Tensor, noise: Tensor) -> PosteriorProcess:
-    """`process` given `... x q x outputs` values and noise variances, on the Gaussian scale, at `... x q x d` points."""
+def updated(
+    process: PosteriorProcess, X: Tensor, y: Tensor, noise: Tensor, *, looks_ahead: bool
+) -> PosteriorProcess:
+    """`process` given `... x q x outputs` values and noise variances, on the Gaussian scale, at `... x q x d` points.
+
+    While an acquisition function `looks_ahead`, the shapes of a pair process are not restored. That takes an
+    iterative projection, which is slow and has no gradient.
+    """
     rows = [Rows(X, output=k) for k in range(y.shape[-1])]
     if isinstance(process, PairPosterior):
         y, noise = y[..., 0], noise[..., 0]
         if process.likelihood is not None:
             draws = process.conditioned.pooled(rows)
             y, noise = _linearised(process.likelihood, y, draws.mean(0), draws.var(0))
-        return process.given(X, y, noise)
+        return process.given(X, y, noise, project=not looks_ahead)
     conditioned = _Updated(process, rows, concatenate(y.unbind(-1), -1), concatenate(noise.unbind(-1), -1))
     own = {field.name: getattr(process, field.name) for field in fields(PosteriorProcess)}
     maps = process.maps

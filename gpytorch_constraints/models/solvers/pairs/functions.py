@@ -12,6 +12,8 @@ from gpytorch_constraints.operators import Identity
 from gpytorch_constraints.operators.autodiff import Orders
 from gpytorch_constraints.operators.rows import Rows
 
+_VALUES_AT_ONCE, _FEWEST_POINTS = 2**16, 128  # what fits the processor's cache takes a third of the time
+
 
 @dataclass(frozen=True, eq=False)
 class Scales:
@@ -60,6 +62,11 @@ class PairFunctions:
     weights: Weights
     chosen: Tensor
 
+    @property
+    def is_batch(self) -> bool:
+        """Whether there are functions for each of a batch of fantasy models."""
+        return self.weights.others.ndim > 3
+
     def first(self, count: int) -> "PairFunctions":
         """The first `count` functions of each set of hyperparameters."""
         weights = Weights(self.weights.coefficients[..., :count], self.weights.others[..., :count])
@@ -82,6 +89,14 @@ class PairFunctions:
 
     def values(self, X: Tensor) -> Tensor:
         """`count x ... x n` values at `... x n x d` points."""
+        step = max(_VALUES_AT_ONCE // max(len(self.chosen), 1), _FEWEST_POINTS)
+        if self.is_batch or X.shape[:-1].numel() <= step:
+            return self._values(X)
+        return torch.cat([self._values(part) for part in X.flatten(0, -2).split(step)], 1).unflatten(
+            1, X.shape[:-1]
+        )
+
+    def _values(self, X: Tensor) -> Tensor:
         latent = self.latent(X)
         expected = self.outcome.mean(latent, self.noises(latent)[0])
         return self.listed(self.scales.level + self.scales.amplitude * expected)

@@ -12,9 +12,10 @@ from torch import Tensor
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.random import uniforms
 from gpytorch_constraints.bases.pair_cone import DerivativeBound, PairCone
-from gpytorch_constraints.inference.pair_projection import ConeProjector, by_blocks
+from gpytorch_constraints.inference.pair_projection import ConeProjector
 from gpytorch_constraints.models.observations.base import Observations
 from gpytorch_constraints.models.solvers.base import Conditioned, PredictiveTerms
+from gpytorch_constraints.models.solvers.pairs.fantasies import update
 from gpytorch_constraints.models.solvers.pairs.functions import PairFunctions, Scales
 from gpytorch_constraints.models.solvers.pairs.gaussian import WeightPosterior, white_noise
 from gpytorch_constraints.models.solvers.pairs.outcome import Outcome
@@ -180,43 +181,44 @@ class PairConditioned(Conditioned):
         """`S x 1`: each set's noise variance over the likelihood's, which is their median."""
         return (self._noise / self._noise.flatten().sort().values[len(self._noise) // 2]).nan_to_num(1)
 
-    def given(self, X: Tensor, y: Tensor, noise: Tensor) -> "PairConditioned":
-        """A batch of posteriors given `... x q` more values and their variances, differentiably in all three.
+    def given(self, X: Tensor, y: Tensor, noise: Tensor, *, project: bool) -> "PairConditioned":
+        """A batch of posteriors given `... x q` more values and their variances.
 
-        A few of the pooled functions are updated as Gaussian ones would be, and then repaired without a projection.
+        A few of the pooled functions are updated as Gaussian ones would be, differentiably in all three. They keep
+        their shapes only if they are then projected. `PairCone.repair` alone would move them by several standard
+        deviations, far from the new points.
         """
         batch, q = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], noise.shape[:-1]), X.shape[-2]
-        sets, space, pooled, scales = len(self._noise), self._space, self.pooled, self.pooled.scales
+        sets, pooled, scales = len(self._noise), self.pooled, self.pooled.scales
         count = min(max(_LOOK_AHEAD_POOL // sets, 2), self._each)
-        job = f"Looking ahead with {batch.numel():,} fantasy models"
-        require_memory(
-            8 * batch.numel() * sets * count * space.basis.size, job, "Use a smaller batch.", X.device
-        )
-        t = scales.unit(X)[(None,) * (len(batch) + 2 - X.ndim)]
-        old = pooled.first(count).weights
-        features = space.features(t.flatten(0, -2))[1].mT
-        covariances = self._gaussian.covariance_times(features)
-        constrained, others = covariances.tensor_split([space.constrained], 1)
-
-        def batched(columns: Tensor) -> Tensor:
-            return columns.unflatten(-1, t.shape[:-1]).movedim(1, -2)
-
+        size = 8 * batch.numel() * sets * count * self._space.basis.size
+        require_memory(size, f"A batch of {batch.numel():,} fantasy models", "Use a smaller batch.", X.device)
         z, variances, _ = pooled.outcome.gaussian(
             ((y - scales.level) / scales.amplitude).expand(*batch, q).flatten(),
             self._relative_noise * (noise / scales.amplitude**2).expand(*batch, q).flatten(),
         )
-        z, variances = z.reshape(sets, *batch, q, 1), variances.reshape(sets, *batch, q)
-        lead = (slice(None), *[None] * len(batch))
-        errors = self._white(q, count, self._seed + 2, mirrored=True)[lead] * variances.sqrt()[..., None]
-        gram = batched(features).mT @ batched(covariances) + variances.diag_embed()
-        gains = torch.linalg.solve(gram, z - space.values(t, old) - errors)
-        coefficients = old.coefficients[lead] + batched(by_blocks(space.roots, constrained)) @ gains
-        cone = PairCone(space.basis, self._cone.bounds, X.device, space.process.direction[lead])
-        centring = space.linear(t.flatten(0, -2))[0].unflatten(1, t.shape[:-1]).mean(-2) if q else None
-        weights = Weights(cone.repair(coefficients, centring), old.others[lead] + batched(others) @ gains)
+        few, white = pooled.first(count), self._white(q, count, self._seed + 2, mirrored=True)
+        functions = update(
+            few, self._gaussian, X, *(each.reshape(sets, *batch, q) for each in (z, variances)), white
+        )
         updated = copy.copy(self)
         updated._pool = (
-            replace(pooled, weights=weights, chosen=torch.arange(sets * count, device=X.device)),
+            replace(few, weights=self._project_batch(functions.summed())) if project else functions,
             *self._pool[1:],
         )
         return updated
+
+    def _project_batch(self, weights: Weights) -> Weights:
+        """Project `S x ... x size x N` weights, as so many more draws of this posterior."""
+        sets, *batch, _, count = weights.others.shape
+        pieces = (
+            part.movedim(-2, 1).flatten(2).split(_DRAWS_AT_ONCE // sets, -1)
+            for part in (weights.coefficients, weights.others)
+        )
+        joined = Weights.joined([self._project(Weights(*piece))[0] for piece in zip(*pieces, strict=True)])
+        return Weights(
+            *(
+                part.unflatten(2, (*batch, count)).movedim(1, -2)
+                for part in (joined.coefficients, joined.others)
+            )
+        )

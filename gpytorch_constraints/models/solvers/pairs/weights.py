@@ -51,6 +51,56 @@ class Weights:
         return Weights(self.coefficients, torch.cat([first + constants, rest], -2))
 
 
+def _times(rows: Tensor, columns: Tensor) -> Tensor:
+    """`S x ... x n x k` rows times `S x ... x k x N` columns, whose batch is the end of that of the rows."""
+    if columns.ndim == 3:  # broadcasting would copy them for each member of the batch
+        return (rows.flatten(1, -2) @ columns).unflatten(1, rows.shape[1:-1])
+    return rows @ columns[(slice(None), *[None] * (rows.ndim - columns.ndim))]
+
+
+@dataclass(frozen=True, eq=False)
+class BasisValues:
+    """What functions are made of at `... x n` points. Each tensor is `S x ... x n x k`, with a `k` of its own.
+
+    Attributes:
+        splines: The functions of `basis`, but for the varying slopes.
+        others: The unconstrained features.
+        levers: The inputs that the varying slopes multiply.
+        interpolation: The weight of each anchor in a varying slope.
+    """
+
+    basis: PairBasis
+    splines: Tensor
+    others: Tensor
+    levers: Tensor
+    interpolation: Tensor
+
+    def linear(self) -> tuple[Tensor, Tensor]:
+        """All the functions of the basis, and the unconstrained features."""
+        slopes = (self.levers[..., None] * self.interpolation[..., None, :]).flatten(-2)
+        return torch.cat([self.splines, slopes], -1), self.others
+
+    def values(self, weights: Weights, *, unlimited: int = 0) -> Tensor:
+        """`S x ... x n x N` values. The batch of the points must end with that of the weights, if any.
+
+        The last `unlimited` functions have no limits on their varying slopes, and so are linear in the weights.
+        """
+        coefficients = weights.coefficients
+        values = _times(self.splines, coefficients[..., : self.splines.shape[-1], :])
+        values = values + _times(self.others, weights.others)
+        for lever, anchored in zip(
+            self.levers.unbind(-1), self.basis.split(coefficients)[3].unbind(-3), strict=True
+        ):
+            slope = _times(self.interpolation, anchored)
+            # The cone bounds a slope at its anchors, and this keeps it between those values.
+            anchored = anchored[(slice(None), *[None] * (slope.ndim - anchored.ndim))]
+            limited = slope.clamp(anchored.amin(-2, keepdim=True), anchored.amax(-2, keepdim=True))
+            if unlimited:
+                limited = torch.cat([limited[..., :-unlimited], slope[..., -unlimited:]], -1)
+            values = torch.addcmul(values, lever[..., None], limited)
+        return values
+
+
 class WeightSpace:
     """The features of a process. Those of the free inputs are exact at anchors, and random between them.
 
@@ -95,8 +145,9 @@ class WeightSpace:
         phases = free @ self._frequencies
         return torch.cat([phases.cos(), phases.sin()], -1) / math.sqrt(_FREQUENCIES)
 
-    def _parts(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """At `n x d` points: the splines, the unconstrained features, and the varying slopes' levers and weights."""
+    def at(self, t: Tensor) -> BasisValues:
+        """At `... x n x d` points."""
+        shape, t = t.shape[:-1], t.flatten(0, -2)
         process, k = self.process, self._slope_anchors
         u, index = process.coordinates(t)
         others = [process.constants(t)]
@@ -107,18 +158,21 @@ class WeightSpace:
             between = self._waves(free) - anchored @ self._explained
             others += [process.free_amplitude * anchored, process.free_amplitude * between]
             interpolation = anchored[..., :k] @ self._whiten[:, :k, :k].mT
-        return self.basis(u.mT, index), torch.cat(others, -1), process.levers(u), interpolation
+        parts = self.basis(u.mT, index), torch.cat(others, -1), process.levers(u), interpolation
+        return BasisValues(self.basis, *(part.unflatten(1, shape) for part in parts))
 
     def linear(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The `S x n x size` functions of the basis and the `S x n x k` unconstrained features at `n x d` points."""
-        splines, others, levers, interpolation = self._parts(t)
-        return torch.cat([splines, (levers[..., None] * interpolation[..., None, :]).flatten(-2)], -1), others
+        return self.at(t).linear()
+
+    def whitened(self, functions: Tensor, others: Tensor) -> Tensor:
+        """The `S x n x p` features of the weights, from the two results of `linear`."""
+        return torch.cat([by_blocks([root.mT for root in self.roots], functions.mT).mT, others], -1)
 
     def features(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The `S x n` prior mean and the `S x n x p` features of the weights at `n x d` points."""
         functions, others = self.linear(t)
-        whitened = by_blocks([root.mT for root in self.roots], functions.mT).mT
-        return (functions @ self.mean)[..., 0], torch.cat([whitened, others], -1)
+        return (functions @ self.mean)[..., 0], self.whitened(functions, others)
 
     def from_white(self, weights: Tensor) -> Weights:
         """The functions with `S x p x N` weights."""
@@ -128,26 +182,6 @@ class WeightSpace:
     def values(self, t: Tensor, weights: Weights) -> Tensor:
         """`S x ... x n x N` values at `... x n x d` points, whose batch ends with that of the weights, if any."""
         if weights.others.ndim > 3:
-            return self._values(t, weights)
-        flat = t.flatten(0, -2)
-        values = torch.cat([self._values(part, weights) for part in flat.split(self.step)], 1)
+            return self.at(t).values(weights)
+        values = torch.cat([self.at(part).values(weights) for part in t.flatten(0, -2).split(self.step)], 1)
         return values.unflatten(1, t.shape[:-1])
-
-    def _values(self, t: Tensor, weights: Weights) -> Tensor:
-        splines, others, levers, interpolation = (
-            part.unflatten(1, t.shape[:-1]) for part in self._parts(t.flatten(0, -2))
-        )
-        coefficients, unconstrained = (
-            each[(slice(None), *[None] * (splines.ndim - each.ndim))]
-            for each in (weights.coefficients, weights.others)
-        )
-        values = splines @ coefficients[..., : splines.shape[-1], :] + others @ unconstrained
-        for lever, anchored in zip(
-            levers.unbind(-1), self.basis.split(coefficients)[3].unbind(-3), strict=True
-        ):
-            # The cone bounds a slope at its anchors, and this keeps it between those values.
-            slope = (interpolation @ anchored).clamp(
-                anchored.amin(-2, keepdim=True), anchored.amax(-2, keepdim=True)
-            )
-            values = values + lever[..., None] * slope
-        return values
