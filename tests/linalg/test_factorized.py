@@ -141,7 +141,7 @@ def test_the_pseudo_inverse_is_numpys_and_has_its_gradient():
         operator = PseudoInverseLinearOperator(matrix + matrix.T, cutoff=0.1)
         return operator.inv_quad_logdet(rhs[:4], logdet=True)
 
-    repeated = torch.tensor([1, 1, 0.01, 0.01], dtype=torch.float64).diag()
+    repeated = torch.block_diag(*[torch.tensor([[1, 0.99], [0.99, 1]], dtype=torch.float64)] * 2)
     assert torch.autograd.gradcheck(terms, repeated.requires_grad_())
 
 
