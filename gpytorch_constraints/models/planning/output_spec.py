@@ -105,10 +105,12 @@ class PriorKind:
     Attributes:
         reason: Why it should be taken, or `None` if it should not.
         build: Takes the user's mean too. It gives `None` if the data or the kernel rule this prior out.
+        enforces: Whether it is what makes a constraint hold, so that no saved choice may replace it.
     """
 
     reason: Callable[[OutputSpec, Kernel | None], str | None]
     build: Callable[[OutputSpec, Kernel | None, Mean | None], Built | None]
+    enforces: bool = False
 
 
 def kernel_prior(

@@ -77,8 +77,8 @@ def _build_kernel(spec: OutputSpec, kernel: Kernel | None, mean: Mean | None) ->
 
 #: The first that gives a reason, and can be built, is taken. The keys are part of the saved format.
 PRIORS = {
-    "periodic": PriorKind(reason_for_periodic, build_periodic),
-    "structured": PriorKind(_reason_for_structured, _build_structured),
+    "periodic": PriorKind(reason_for_periodic, build_periodic, enforces=True),
+    "structured": PriorKind(_reason_for_structured, _build_structured, enforces=True),
     "pairs": PriorKind(reason_for_pairs, build_pairs),
     "additive": PriorKind(_reason_for_additive, _build_additive),
     "convex": PriorKind(reason_for_convex, build_convex),
@@ -96,10 +96,9 @@ def choose_prior(
 ) -> tuple[Built, Decision]:
     """The prior for the user's kernel and mean, if any. A `saved` choice replaces the default one."""
     reasons = {name: kind.reason(spec, kernel) for name, kind in PRIORS.items()}
-    is_free = kernel is None and not (
-        reasons["structured"] or reasons["periodic"] or spec.is_approximate or spec.basis is not None
-    )
     names = [name for name in PRIORS if reasons[name]]
+    is_given = kernel is not None or spec.basis is not None or spec.is_approximate
+    is_free = not (is_given or any(PRIORS[name].enforces for name in names))
     for name in [saved, *names] if is_free and saved in PRIORS else names:
         if (built := PRIORS[name].build(spec, kernel, mean)) is not None:
             return built, Decision("prior", name, reasons[name] or SAVED)
