@@ -1,5 +1,6 @@
 """Turning what users pass into tensors, with errors that name the argument and the row."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -82,6 +83,19 @@ def as_integer(value: Any, name: str, minimum: int = 0) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}.")
     return int(value)
+
+
+def as_positive(value: object, name: str, advice: str = "") -> float:
+    """A finite `float` above 0, from any real type but `bool`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}. {advice}".strip())
+    return float(value)
+
+
+def require_flag(value: object, name: str) -> None:
+    """Raise unless `value` is a `bool`."""
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
 
 
 def as_variances(value: Any, Y: Tensor, name: str) -> Tensor:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch import Module
+from gpytorch.constraints import Positive
 from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 from torch.distributions import Distribution, StudentT, constraints
@@ -41,6 +42,11 @@ class JointNormalPrior(NormalPrior):
 
     def log_prob(self, x: Tensor) -> Tensor:
         return super().log_prob(x).reshape(*x.shape[: x.ndim - self.loc.ndim], -1).sum(-1)
+
+
+def log_positive() -> Positive:
+    """The constraint under which a raw parameter is the logarithm of its value, so that units only shift it."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
 def add_prior(module: Module, name: str, prior: NormalPrior | HeavyTailedPrior) -> None:

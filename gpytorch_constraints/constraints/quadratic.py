@@ -51,7 +51,10 @@ class QuadraticEquality(FieldConstraint):
         return tuple(j for j, used in zip(super().columns(m), self.used, strict=True) if used)
 
     def system(self, d: int) -> tuple[Matrix, list[float]]:
-        """It has no linear rows."""
+        """It has no linear rows.
+
+        :meta private:
+        """
         return (), []
 
     def validate(self, domain: Domain, num_outputs: int) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from gpytorch_constraints._utils.checks import require_flag
 from gpytorch_constraints.constraints.base import Inequality, Restriction, as_indices
 from gpytorch_constraints.operators import D
 
@@ -42,8 +43,7 @@ class Unimodal(Restriction):
         self.dims = as_indices(dim, "dim")
         if len(self.dims) > 1:
             raise ValueError(f"Unimodal takes one input as dim, not {list(self.dims)}.")
-        if not isinstance(valley, bool):
-            raise TypeError(f"valley must be True or False, not {valley!r}.")
+        require_flag(valley, "valley")
         self.valley = valley
 
     def inequalities(self) -> list[Inequality]:

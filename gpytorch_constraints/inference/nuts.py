@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from gpytorch_constraints._utils.checks import as_integer, require_finite
+from gpytorch_constraints._utils.checks import as_integer, require_finite, require_flag
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.progress import progress
 from gpytorch_constraints._utils.random import fresh_seed
@@ -111,8 +111,7 @@ class NUTS(Inference):
         super().__post_init__()
         for name, minimum in (("num_chains", 1), ("num_warmup", 10), ("max_tree_depth", 1)):
             as_integer(getattr(self, name), name, minimum=minimum)
-        if not isinstance(self.hyperparameters, bool):
-            raise TypeError(f"hyperparameters must be True or False, not {self.hyperparameters!r}.")
+        require_flag(self.hyperparameters, "hyperparameters")
 
     def __call__(self, gaussian: ConstrainedGaussian) -> "ChainDraws":
         return ChainDraws(

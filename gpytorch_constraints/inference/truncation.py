@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from gpytorch_constraints._utils.checks import require_flag
 from gpytorch_constraints.distributions.polytopes.quadrics import Cones
 from gpytorch_constraints.distributions.samplers.quadric_sampling import QuadricSampler
 from gpytorch_constraints.distributions.samplers.sampling import TruncatedSampler
@@ -27,8 +28,7 @@ class Truncation(Inference):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.distributed, bool):
-            raise TypeError(f"distributed must be True or False, not {self.distributed!r}.")
+        require_flag(self.distributed, "distributed")
 
     def __call__(self, gaussian: ConstrainedGaussian) -> Result:
         loc, root = absorbed(gaussian).single(self)

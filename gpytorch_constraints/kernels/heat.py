@@ -5,11 +5,11 @@ import numbers
 from typing import Any
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpytorch_constraints._utils.checks import as_integer
+from gpytorch_constraints._utils.checks import as_integer, as_positive
+from gpytorch_constraints._utils.priors import log_positive
 from gpytorch_constraints.kernels.base.arguments import as_points
 from gpytorch_constraints.kernels.registration import register_derivatives
 
@@ -47,11 +47,9 @@ class HeatKernel(Kernel):
         learn_diffusivity: bool = False,
         **kwargs: Any,
     ) -> None:
-        if not (isinstance(diffusivity, numbers.Real) and 0 < diffusivity < math.inf):
-            raise ValueError(
-                f"diffusivity must be a positive number, not {diffusivity!r}. To learn it, give a first guess "
-                "and learn_diffusivity=True."
-            )
+        given = as_positive(
+            diffusivity, "diffusivity", "To learn it, give a first guess and learn_diffusivity=True."
+        )
         if not (isinstance(start, numbers.Real) and math.isfinite(start)):
             raise ValueError(f"start must be a finite number, not {start!r}.")
         if kwargs.get("ard_num_dims") is not None:
@@ -59,12 +57,10 @@ class HeatKernel(Kernel):
         super().__init__(**kwargs)
         self.time_dim, self.start = as_integer(time_dim, "time_dim"), float(start)
         # The number stays a Python float, so that a kernel made in float32 solves the same equation in float64.
-        self._given = float(diffusivity)
+        self._given = given
         if learn_diffusivity:
             self.register_parameter("raw_diffusivity", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1)))
-            self.register_constraint(
-                "raw_diffusivity", Positive(transform=torch.exp, inv_transform=torch.log)
-            )
+            self.register_constraint("raw_diffusivity", log_positive())
 
     @property
     def is_stationary(self) -> bool:

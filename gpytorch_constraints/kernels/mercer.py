@@ -6,11 +6,10 @@ from functools import cached_property
 from typing import Any, cast
 
 import torch
-from gpytorch.constraints import Positive
 from torch import Tensor
 
 from gpytorch_constraints._utils.checks import Table, as_float_tensor, first_row, require_finite
-from gpytorch_constraints._utils.priors import add_normal_parameter
+from gpytorch_constraints._utils.priors import add_normal_parameter, log_positive
 from gpytorch_constraints.bases import Basis
 from gpytorch_constraints.bases.function import FunctionBasis
 from gpytorch_constraints.bases.solutions import HelmholtzBasis, SolutionBasis
@@ -55,7 +54,7 @@ class MercerKernel(LowRankKernel):
             return
         count = 1 + len(basis.sources) if isinstance(basis, SolutionBasis) else self.basis.size
         self.register_parameter("raw_variances", torch.nn.Parameter(torch.zeros(count)))
-        self.register_constraint("raw_variances", Positive(transform=torch.exp, inv_transform=torch.log))
+        self.register_constraint("raw_variances", log_positive())
         if isinstance(basis, SolutionBasis) and basis.levels.any():
             add_normal_parameter(self, "log_decay", torch.full((1,), math.log(0.5)), 1.0)
 

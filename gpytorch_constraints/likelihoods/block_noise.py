@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval, Positive
+from gpytorch.constraints import Interval
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import MultitaskHomoskedasticNoise
 from gpytorch.priors import Prior
@@ -13,6 +13,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from gpytorch_constraints._utils.checks import as_float_tensor, as_integer
+from gpytorch_constraints._utils.priors import log_positive
 from gpytorch_constraints.likelihoods.interval import as_number
 from gpytorch_constraints.operators.tags import read_tags, select
 
@@ -55,7 +56,7 @@ class BlockNoiseLikelihood(_GaussianLikelihoodBase):
                     f"but it has {tag}: {value}."
                 )
         if noise_constraint is None:
-            noise_constraint = Positive(transform=torch.exp, inv_transform=torch.log)
+            noise_constraint = log_positive()
         super().__init__(
             MultitaskHomoskedasticNoise(num_blocks, noise_prior, noise_constraint, torch.Size(batch_shape))
         )

@@ -12,7 +12,7 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import Distribution
 
-from gpytorch_constraints._utils.priors import add_normal_prior
+from gpytorch_constraints._utils.priors import add_normal_prior, log_positive
 from gpytorch_constraints._utils.sizes import spread
 from gpytorch_constraints.likelihoods.base import ElementwiseLikelihood, MeasurementDistribution, require_rows
 from gpytorch_constraints.likelihoods.probit import ProbitDistribution, probit_scale
@@ -142,8 +142,7 @@ def start_from_data(likelihood: Likelihood, y: Tensor) -> None:
             and not (raw.any() or has_prior)
             and type(likelihood.raw_noise_constraint) is Positive
         ):
-            logarithmic = Positive(transform=torch.exp, inv_transform=torch.log).to(raw)
-            likelihood.register_constraint("raw_noise", logarithmic)
+            likelihood.register_constraint("raw_noise", log_positive().to(raw))
             add_normal_prior(
                 likelihood, "raw_noise", 2 * (0.2 * spread(y.detach().flatten())).log().to(raw), 3.0
             )

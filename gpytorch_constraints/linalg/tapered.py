@@ -1,8 +1,6 @@
 """Covariance tapering: an entrywise product with a correlation of compact support, and its sparse Cholesky factor."""
 
 import itertools
-import math
-import numbers
 from functools import cached_property
 
 import torch
@@ -11,6 +9,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from gpytorch_constraints._utils.checks import as_positive
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints.linalg.factorized import (
     FactorizedLinearOperator,
@@ -51,10 +50,8 @@ class TaperedLinearOperator(FactorizedLinearOperator):
     radius: float
 
     def __init__(self, covariance: LinearOperator | Tensor, points: Tensor, *, radius: float) -> None:
-        if isinstance(radius, bool) or not isinstance(radius, numbers.Real) or not 0 < radius < math.inf:
-            raise ValueError(f"radius must be a positive number, not {radius!r}.")
         covariance = as_covariance(covariance)
-        self.points, self.radius = as_locations(points, covariance), float(radius)
+        self.points, self.radius = as_locations(points, covariance), as_positive(radius, "radius")
         super().__init__(covariance, self.points, radius=self.radius)
 
     def _taper(self, first: Tensor, second: Tensor) -> Tensor:

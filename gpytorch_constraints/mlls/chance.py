@@ -1,7 +1,6 @@
 """The chance-constrained marginal likelihood, for a model that the user trains."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -11,6 +10,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
+from gpytorch_constraints._utils.checks import as_positive
 from gpytorch_constraints._utils.sizes import spread
 from gpytorch_constraints._utils.warn import warn
 from gpytorch_constraints.constraints.base import Constraint
@@ -64,10 +64,9 @@ class ChanceConstrainedMarginalLogLikelihood(RestrictedLikelihood):
         penalty: float = 1e4,
     ) -> None:
         epsilon, tolerance = check_options(epsilon, tolerance)
-        if isinstance(penalty, bool) or not (isinstance(penalty, numbers.Real) and 0 < penalty < math.inf):
-            raise ValueError(f"penalty must be a positive number, not {penalty!r}.")
+        penalty = as_positive(penalty, "penalty")
         super().__init__(likelihood, model, constraints, domain, {"epsilon": epsilon, "tolerance": tolerance})
-        self.penalty = float(penalty)
+        self.penalty = penalty
         if self._inequalities:
             self._lay_out(stock := self._stock())
             with torch.no_grad():

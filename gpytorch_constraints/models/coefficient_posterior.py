@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution, constraints
@@ -13,6 +12,7 @@ from gpytorch_constraints.inference import NUTS
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.observations.equations import learned_coefficients
 from gpytorch_constraints.models.training.coefficients import MOST_COEFFICIENTS, log_density
+from gpytorch_constraints.operators.quadrature import gauss_hermite
 
 _DRAWS, _WARMUP = 200, 30  # few, since each step solves the equations; Laplace's covariance whitens the chain
 _NODES = 40  # of Gauss-Hermite quadrature
@@ -23,11 +23,11 @@ class TransformedNormal(TransformedDistribution):
 
     def _moment(self, centre: Tensor | float, power: int) -> Tensor:
         base: Distribution = self.base_dist
-        nodes, weights = (base.mean.new_tensor(each) for each in np.polynomial.hermite_e.hermegauss(_NODES))
+        nodes, weights = gauss_hermite(_NODES, base.mean)
         values = base.mean + base.stddev * nodes.reshape(-1, *[1] * base.mean.ndim)
         for transform in self.transforms:
             values = transform(values)
-        return ((values - centre) ** power).movedim(0, -1) @ (weights / weights.sum())
+        return ((values - centre) ** power).movedim(0, -1) @ weights
 
     @property
     def mean(self) -> Tensor:

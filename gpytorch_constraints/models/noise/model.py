@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from gpytorch_constraints.bases.precision import Float64Module
 from gpytorch_constraints.models.noise import outliers
 from gpytorch_constraints.models.noise.variance_function import VarianceFunction
+from gpytorch_constraints.operators.quadrature import gauss_hermite
 
 NoiseKind = Literal["auto", "constant", "varying", "robust"]
 
-_NODES, _WEIGHTS = hermegauss(5)
+_NODES = 5
 _MOST_UNCERTAIN = 1.5  # variance of a log variance; beyond, its mean would be ruled by the farthest node
 
 
@@ -74,9 +74,10 @@ class NoiseModel(Float64Module):
         if self.variance_function.is_constant:
             return values.expand(*level.shape, -1), chances
         mean, variance = self.variance_function(X, level)
-        spread = variance.clamp(1e-300, _MOST_UNCERTAIN).sqrt()[..., None] * level.new_tensor(_NODES)
+        nodes, weights = gauss_hermite(_NODES, level)
+        spread = variance.clamp(1e-300, _MOST_UNCERTAIN).sqrt()[..., None] * nodes
         values = (mean[..., None] + spread).exp()[..., None] * values
-        return values.flatten(-2), torch.outer(level.new_tensor(_WEIGHTS / _WEIGHTS.sum()), chances).flatten()
+        return values.flatten(-2), torch.outer(weights, chances).flatten()
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,8 @@ from torch import Tensor
 from gpytorch_constraints.constraints.base import Constraint, Inequality, Level
 from gpytorch_constraints.exceptions import InfeasibleError, UnsupportedError
 from gpytorch_constraints.likelihoods import measurement
+from gpytorch_constraints.likelihoods.quantiles import bisect
 from gpytorch_constraints.operators import Identity
-
-_BISECTIONS = 64
 
 
 def passes_through_link(constraint: Constraint, d: int) -> bool:
@@ -66,12 +65,8 @@ class Link(ABC):
         lower, upper = self.support
         with torch.no_grad():
             center, step = self.guess(y)
-            low, high = torch.full_like(y, -40), torch.full_like(y, 40)
-            for _ in range(_BISECTIONS):
-                middle = (low + high) / 2
-                short = self(center + step * middle.sinh()) < y
-                low, high = middle.where(short, low), high.where(short, middle)
-            f = center + step * high.sinh()
+            far = torch.full_like(y, 40)
+            f = center + step * bisect(lambda u: self(center + step * u.sinh()), y, -far, far).sinh()
         if y.requires_grad:
             slope = (self(f + 1e-6 * step) - self(f - 1e-6 * step)) / (2e-6 * step)
             for _ in range(3):  # each step of Newton's method makes one more derivative right

@@ -3,13 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from gpytorch_constraints._utils.priors import add_normal_prior, raw_priors
+from gpytorch_constraints._utils.priors import add_normal_prior, log_positive, raw_priors
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.kernels.categorical import MixedInputKernel, SameCategoryKernel
 from gpytorch_constraints.models.planning import defaults
@@ -59,8 +57,7 @@ def with_categories(kernel: Kernel, counts: Mapping[int, int], scale: Tensor) ->
     stationary.raw_lengthscale.data = prior.loc.clone()
     scaled.base_kernel = MixedInputKernel(stationary, counts)
     for dim, count in counts.items():
-        logarithmic = Positive(transform=torch.exp, inv_transform=torch.log)
-        offsets = ScaleKernel(SameCategoryKernel(dim, count), outputscale_constraint=logarithmic).to(scale)
+        offsets = ScaleKernel(SameCategoryKernel(dim, count), outputscale_constraint=log_positive()).to(scale)
         add_normal_prior(offsets, "raw_outputscale", 2 * (0.5 * scale).log(), 1.5)
         kernel = kernel + offsets
     return kernel

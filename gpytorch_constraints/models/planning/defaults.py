@@ -8,14 +8,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import ConstantKernel, Kernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from gpytorch_constraints._utils.priors import HeavyTailedPrior, add_normal_prior, add_prior
+from gpytorch_constraints._utils.priors import HeavyTailedPrior, add_normal_prior, add_prior, log_positive
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.constraints.equations import Collocated
 from gpytorch_constraints.kernels import KroneckerKernel, SmoothMaternKernel
@@ -28,13 +26,9 @@ _REACH = 0.5  # a typical lengthscale, as a share of the diagonal of the box
 _ALONG_FREE, _ALONG_MONOTONE = (0.28, 0.5), (0.65, 1.2)
 
 
-def _logarithmic() -> Positive:
-    return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
 def default_likelihood(scale: Tensor) -> GaussianLikelihood:
     """Gaussian noise whose standard deviation is about a fifth of `scale`, give or take a factor of 4."""
-    likelihood = GaussianLikelihood(noise_constraint=_logarithmic()).to(scale)
+    likelihood = GaussianLikelihood(noise_constraint=log_positive()).to(scale)
     add_normal_prior(likelihood.noise_covar, "raw_noise", 2 * (scale.log() - 1.5), 3.0)
     return likelihood
 
@@ -60,7 +54,7 @@ def smoothness(constraints: Sequence[Constraint], d: int) -> float:
 
 def _radial(nu: float, widths: Tensor, d: int) -> Kernel:
     """Matérn, or for infinite `nu` RBF, along some of `d` inputs. The box has these widths along them."""
-    options = {"ard_num_dims": len(widths), "lengthscale_constraint": _logarithmic()}
+    options = {"ard_num_dims": len(widths), "lengthscale_constraint": log_positive()}
     if math.isinf(nu):
         kernel = RBFKernel(**options)
     else:
@@ -73,7 +67,7 @@ def grid_kernel(bounds: Tensor, scale: Tensor, nu: float) -> Kernel:
     """A product with one factor for each input."""
     widths = bounds.diff(dim=0)[0]
     factors = [_radial(nu, width[None], len(widths)) for width in widths]
-    kernel = KroneckerKernel(factors, outputscale_constraint=_logarithmic()).to(scale)
+    kernel = KroneckerKernel(factors, outputscale_constraint=log_positive()).to(scale)
     add_normal_prior(kernel, "raw_outputscale", 2 * scale.log(), 2.0)
     return kernel
 
@@ -81,9 +75,9 @@ def grid_kernel(bounds: Tensor, scale: Tensor, nu: float) -> Kernel:
 def stationary_kernel(bounds: Tensor, scale: Tensor, nu: float = 2.5) -> Any:
     """A radial kernel with a lengthscale for each input of the box, plus an unknown constant."""
     base = _radial(nu, bounds.diff(dim=0)[0], bounds.shape[1])
-    scaled = ScaleKernel(base, outputscale_constraint=_logarithmic()).to(scale)
+    scaled = ScaleKernel(base, outputscale_constraint=log_positive()).to(scale)
     add_normal_prior(scaled, "raw_outputscale", 2 * scale.log(), 2.0)
-    constant = ConstantKernel(constant_constraint=_logarithmic()).to(scale)
+    constant = ConstantKernel(constant_constraint=log_positive()).to(scale)
     constant.raw_constant.data = 2 * scale.log().expand_as(constant.raw_constant).clone()
     return SumKernel(scaled, constant.requires_grad_(False))
 
@@ -114,7 +108,7 @@ def many_input_kernel(bounds: Tensor, X: Tensor, scale: Tensor, constraints: Seq
     add_prior(kernel.kernels[0].base_kernel, "raw_lengthscale", prior)
     if not monotone:
         return kernel
-    line = LinearKernel(ard_num_dims=len(monotone), active_dims=monotone, variance_constraint=_logarithmic())
+    line = LinearKernel(ard_num_dims=len(monotone), active_dims=monotone, variance_constraint=log_positive())
     # Where every input is monotone the lines carry the function, and as in `TrendKernel` are of about one size.
     leeway = 0.7 if len(monotone) == d > 1 else 2.0
     add_normal_prior(line.to(scale), "raw_variance", scale.new_tensor(1 - math.log(len(monotone))), leeway)

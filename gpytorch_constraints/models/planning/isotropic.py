@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, LinearKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from gpytorch_constraints._utils.checks import first_row
-from gpytorch_constraints._utils.priors import add_normal_prior
+from gpytorch_constraints._utils.priors import add_normal_prior, log_positive
 from gpytorch_constraints._utils.sizes import rms
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.constraints.isotropic import as_matrices
@@ -65,9 +64,7 @@ def _require_supported(data: Data, constraints: Sequence[Constraint], options: M
 
 def _coefficient_kernel(size: Tensor, d: int) -> Kernel:
     """On `d` standardised invariants: a plane, as in linear elasticity, plus a Matérn 5/2 departure from it."""
-    plane = LinearKernel(
-        ard_num_dims=d, variance_constraint=Positive(transform=torch.exp, inv_transform=torch.log)
-    )
+    plane = LinearKernel(ard_num_dims=d, variance_constraint=log_positive())
     add_normal_prior(plane.to(size), "raw_variance", 2 * size.log() - 1.5, 2.0)
     # The plane comes first: GPyTorch would factorise whatever a low-rank term is added to.
     return plane + stationary_kernel(size.new_tensor([[-3.0] * d, [3.0] * d]), size / 2)

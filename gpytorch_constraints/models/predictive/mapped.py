@@ -1,9 +1,8 @@
 """Predictions that are not linear in the Gaussian function: through a link, a likelihood, or whole paths."""
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 
-import numpy as np
 import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
@@ -15,21 +14,16 @@ from gpytorch_constraints.models.observations.links import WarpLink
 from gpytorch_constraints.models.predictive.prediction import Prediction, deviation, representatives
 from gpytorch_constraints.models.predictive.quantiles import grouped
 from gpytorch_constraints.models.warps.tails import warn_if_tail_dominates
+from gpytorch_constraints.operators.quadrature import gauss_hermite
 
 POOL = 384  # the functions that summaries are taken from
 _PICKED = 128  # fewer, as an acquisition function reads them thousands of times
 _NODES = 96
 
 
-@cache
-def _hermite() -> np.ndarray:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-    return np.stack([nodes, weights / weights.sum()])
-
-
 def hermite(like: Tensor) -> tuple[Tensor, Tensor]:
     """Nodes and weights for a standard normal, along a new axis before those of `like`."""
-    nodes, weights = like.new_tensor(_hermite()).reshape(2, -1, *[1] * like.ndim)
+    nodes, weights = (each.view(-1, *[1] * like.ndim) for each in gauss_hermite(_NODES, like))
     return nodes, weights
 
 

@@ -14,6 +14,7 @@ from botorch.models.transforms.input import InputTransform
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from gpytorch_constraints._utils.checks import require_flag
 from gpytorch_constraints._utils.ranks import has_group, together
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.domains.base import Domain
@@ -65,8 +66,7 @@ class Streaming:
         Example:
             >>> model = ConstrainedGP.from_batches(loader, [Increasing(0)], domain=(0, 1)).fit()
         """
-        if not isinstance(distributed, bool):
-            raise TypeError(f"distributed must be True or False, not {distributed!r}.")
+        require_flag(distributed, "distributed")
         if distributed and not has_group():
             raise ValueError(
                 "distributed=True needs a job to have been joined. Start the script with torchrun, and call "

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpytorch_constraints._utils.checks import require_flag
 from gpytorch_constraints._utils.priors import log_prior
 from gpytorch_constraints._utils.sizes import spread
 from gpytorch_constraints.exceptions import UnsupportedError
@@ -40,8 +41,7 @@ class Objective:
         """From a user's arguments, where an option of `None` was not given."""
         if not isinstance(name, str) or name not in _OPTIONS:
             raise ValueError(f"objective must be 'marginal', 'constrained' or 'chance', not {name!r}.")
-        if not isinstance(warm_start, bool):
-            raise TypeError(f"warm_start must be True or False, not {warm_start!r}.")
+        require_flag(warm_start, "warm_start")
         given = {key: value for key, value in options.items() if value is not None}
         for key in given.keys() - _OPTIONS[name]:
             owner = next(other for other, keys in _OPTIONS.items() if key in keys)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import torch
-from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -14,6 +13,7 @@ from gpytorch_constraints._utils.random import normals
 from gpytorch_constraints.distributions.approximations.sites import LikelihoodFactor, Sites
 from gpytorch_constraints.models.solvers.base import Conditioned, Functions, PredictiveTerms
 from gpytorch_constraints.models.solvers.kernel import Factorised, with_mirror
+from gpytorch_constraints.operators.quadrature import gauss_hermite
 from gpytorch_constraints.operators.rows import Rows
 
 _CHUNK = 2048  # rows
@@ -42,7 +42,7 @@ class _Averaged(Sites):
     def tilted(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where averaging changes the sites little, their own moments are reweighted, which is far quicker."""
         log_mass, center, spread = self.sites.tilted(mean, variance)
-        nodes, weights = (center.new_tensor(part).view(-1, *[1] * center.ndim) for part in hermegauss(_NODES))
+        nodes, weights = (part.view(-1, *[1] * center.ndim) for part in gauss_hermite(_NODES, center))
         u = center.detach() + spread.detach().sqrt() * nodes
         plain = self.sites.log_prob(u)
         change = self.log_prob(u) - plain
