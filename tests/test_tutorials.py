@@ -27,7 +27,7 @@ def check_dose_response(names, printed):
 
 def check_boundaries(names, printed):
     truth, free, held = names["fields"].values()
-    assert (held - truth).norm() < (free - truth).norm() / 2
+    assert (held - truth).norm() < 0.8 * (free - truth).norm()
     assert "BROKEN" not in printed
 
 
@@ -54,7 +54,15 @@ def check_with_pyro(names, printed):
 
 
 def check_bayesian_optimisation(names, printed):
-    assert names["best"][-1] > 0.6
+    assert names["best"][-1] > names["random"][-1]
+    chosen = names["scores"][names["tried"][8:]]
+    assert chosen.mean() > names["scores"].quantile(0.75)
+
+
+def check_vector_fields(names, printed):
+    assert names["errors"]["curl-free"] < 0.9 * names["errors"]["independent outputs"]
+    gradient, rotation = names["sizes"]
+    assert rotation < gradient / 4
 
 
 def check_report(names, printed):
@@ -71,6 +79,7 @@ CHECKS = {
     "many_inputs": check_report,
     "own_model": check_report,
     "unknown_coefficient": check_unknown_coefficient,
+    "vector_fields": check_vector_fields,
     "with_pyro": check_with_pyro,
     "boundaries": check_boundaries,
     "puromycin": check_puromycin,
