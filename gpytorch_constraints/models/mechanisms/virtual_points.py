@@ -1,7 +1,7 @@
 """Inequalities at finitely many points, and the choice of those points (survey sections 5.1 and 5.2).
 
-Points are added where the constraint is most likely broken, as in Agrell (2019), "Gaussian processes with
-linear operator inequality constraints", but many at a time.
+Points are added where the constraint is most likely broken, as Riihimäki and Vehtari (2010) suggest in
+"Gaussian processes with monotonicity information", but many at a time.
 """
 
 import math
