@@ -91,6 +91,8 @@ class FantasyModel(Fantasizing):
     wanted (as under `botorch.settings.propagate_grads`), get the quick update of `gp.updates`.
     """
 
+    _is_look_ahead = False
+
     def __init__(self, base: ModelBase, X: Tensor, Y: Tensor, noise: Tensor | None) -> None:
         super().__init__()
         self.base, self._X, self._Y, self._noise = base, X, Y, noise
@@ -104,6 +106,9 @@ class FantasyModel(Fantasizing):
         return torch.broadcast_shapes(
             self._Y.shape[:-2], () if self._noise is None else self._noise.shape[:-2]
         )
+
+    def _mark_as_look_ahead(self) -> None:
+        self._is_look_ahead = True
 
     def _usual_noise(self) -> Tensor | None:
         return self.base._usual_noise()
@@ -184,7 +189,9 @@ class FantasyModel(Fantasizing):
         is_too_many = self.batch_shape.numel() > self.base._gps[0].policy.max_rebuilt_fantasies
         is_updated = is_too_many or (self._noise is not None and self._usual_noise() is None)
         has_gradient = self._X.requires_grad or (is_updated and self._Y.requires_grad)
-        looks_ahead = settings.propagate_grads.on() or (has_gradient and torch.is_grad_enabled())
+        looks_ahead = (
+            self._is_look_ahead or settings.propagate_grads.on() or (has_gradient and torch.is_grad_enabled())
+        )
 
         def predict(k: int, chosen: Operator, noisy: bool) -> Prediction:
             if looks_ahead:

@@ -1,9 +1,7 @@
 """BoTorch's `fantasize`, for any model that can be conditioned on new observations."""
 
-from contextlib import nullcontext
 from typing import Any
 
-from botorch import settings
 from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
@@ -29,7 +27,8 @@ class Fantasizing(GPyTorchInterface):
             sampler: Its `sample_shape` is put before `batch` in the batch shape of the result.
             observation_noise: Their variances in the user's units, for a model with `train_Yvar`. The
                 default is the mean of those.
-            **kwargs: BoTorch's `propagate_grads` says that this is a step of a look-ahead. Gradients always propagate.
+            **kwargs: Multi-step look-ahead passes `propagate_grads`. With either value, the result takes the quick
+                differentiable update, so that its values are the same with and without gradients.
         """
         if kwargs.get("evaluation_mask") is not None:
             raise ValueError(
@@ -42,8 +41,7 @@ class Fantasizing(GPyTorchInterface):
                 "build it with train_Yvar."
             )
         noise = usual if observation_noise is None else observation_noise
-        looking_ahead = settings.propagate_grads(True) if kwargs.get("propagate_grads") else nullcontext()
-        with unperturbed(), looking_ahead:
+        with unperturbed():
             posterior = self.posterior(
                 X, observation_noise=True if observation_noise is None else observation_noise
             )
@@ -52,7 +50,14 @@ class Fantasizing(GPyTorchInterface):
             if X.shape[-2]
             else X.new_zeros(posterior._extended_shape(sampler.sample_shape))
         )
-        return self._given_results(X, Y, noise)
+        result = self._given_results(X, Y, noise)
+        for part in result.modules() if "propagate_grads" in kwargs else ():
+            if isinstance(part, Fantasizing):
+                part._mark_as_look_ahead()
+        return result
+
+    def _mark_as_look_ahead(self) -> None:
+        """Only a batch of fantasies computes differently for it."""
 
     def _given_results(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Model:
         """Condition on values in the units of the posterior, which for counts are rates."""

@@ -5,6 +5,7 @@ import functools
 import pytest
 import torch
 from botorch import settings
+from botorch.acquisition import qMultiStepLookahead
 from botorch.sampling import SobolQMCNormalSampler
 from torch.testing import assert_close
 
@@ -60,3 +61,11 @@ def test_each_member_of_a_batch_looks_ahead_as_it_would_alone(batch):
             model.condition_on_observations(new[last], Y[1][last][None]).posterior(points[3, 1][last]).mean
         )
     assert_close(together[3, 1][last], alone[0])
+
+
+def test_multi_step_look_ahead_has_the_same_values_with_and_without_gradients():
+    acquisition = qMultiStepLookahead(fitted(1), [1, 1], num_fantasies=[2, 2])
+    X = torch.rand(2, acquisition.get_augmented_q_batch_size(1), 3, **F64)
+    with torch.no_grad():
+        expected = acquisition(X)
+    assert_close(acquisition(X.requires_grad_()), expected)
