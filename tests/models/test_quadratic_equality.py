@@ -123,3 +123,17 @@ def test_data_of_another_length_are_reported():
 def test_bad_input_is_named(constraints, error, message):
     with pytest.raises(error, match=message):
         ConstrainedGP(X, circle(X), constraints())
+
+
+def test_a_precise_output_corrects_a_noisy_one_and_is_not_spoilt_by_it():
+    t = torch.linspace(0, 1, 25, dtype=torch.float64)[:, None]
+    truth, noise = (
+        torch.cat([(0.4 + t).cos(), (0.4 + t).sin()], -1),
+        t.new_tensor([0.001, 0.15]).expand(25, 2),
+    )
+    Y = truth + noise * torch.randn_like(truth)
+    model = ConstrainedGP(t, Y, QuadraticEquality(torch.eye(2), 1), train_Yvar=noise**2).fit()
+    # The noisy output alone cannot be known better than 0.15 / sqrt(25) = 0.03.
+    assert (model.posterior(t).mean - truth).square().mean(0).sqrt().max() < 0.005
+    draws = model.posterior(t[:3] + 5).rsample([200])
+    torch.testing.assert_close(draws.norm(dim=-1), torch.ones(200, 3, dtype=torch.float64))

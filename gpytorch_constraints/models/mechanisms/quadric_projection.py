@@ -31,6 +31,9 @@ from gpytorch_constraints.operators.rows import Rows
 
 _MOST_STEPS, _SETTLED = 100, 1e-10
 _MOST_COMPARED = 500  # rows of the data
+_WEIGHTED_STEPS = 5
+_LEAST_DEVIATION = 1e-4  # of an output's size; outputs that are known better than this count alike
+_PLAUSIBLE = 5.0  # standard deviations
 
 
 def quadratic_forms(constraint: QuadraticEquality, outputs: Sequence[int], like: Tensor) -> Tensor:
@@ -48,6 +51,7 @@ class QuadricSurface(DrawMap):
         metric: `m x m`. A vector is moved along this matrix times the gradients of the forms.
         scale: The size of each output.
         num_draws: How many fixed draws the summaries are taken from.
+        covariance: `m x m`, how uncertain the outputs are near the data, if that is known.
     """
 
     Q: Tensor
@@ -56,6 +60,7 @@ class QuadricSurface(DrawMap):
     scale: Tensor
     names: str
     num_draws: int
+    covariance: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -64,27 +69,16 @@ class QuadricSurface(DrawMap):
     def project(self, values: Tensor, X: Tensor | None = None) -> Tensor:
         """Points of the surface near `... x m` values, by Newton steps of least norm. It is smooth in the values.
 
-        On a sphere or a cylinder the result is the nearest point. Elsewhere it is so to second order in the distance.
+        The less certain outputs move most. With equal certainty, the result on a sphere is the nearest point.
         """
         job = f"Projecting {values.numel():,} values"
         require_memory(40 * len(self.b) * values.numel(), job, "Pass the points in chunks.", values.device)
         # At the center of a sphere all directions are equally near, and any one will do.
         nudge = 1e-6 * self.metric @ (torch.arange(1, self.size + 1).to(values).sin() / self.scale)
-        y, settled = values, False
+        y, settled = self._weighted(values), False
         for _ in range(_MOST_STEPS):
-            halves = torch.einsum("kij,...j->...ki", self.Q, y)
-            residual = (halves * y[..., None, :]).sum(-1) - self.b
-            moves = halves @ self.metric
-            gram = moves @ halves.mT
-            lengths = gram.detach().diagonal(0, -2, -1)
-            # The damping lets equalities repeat one another.
-            damped = gram + (1e-13 * lengths + (lengths == 0)).diag_embed()
-            if len(self.b) == 1:
-                weights = residual / damped[..., 0]
-            else:
-                weights = torch.linalg.solve(damped, residual[..., None])[..., 0]
-            is_stuck = ((lengths == 0) & (residual != 0)).any(-1, keepdim=True)
-            y = y - (weights[..., None] * moves).sum(-2) / 2 + is_stuck * nudge
+            step, residual, lengths = self._newton_step(y, self.metric)
+            y = y + step + ((lengths == 0) & (residual != 0)).any(-1, keepdim=True) * nudge
             if settled:  # one step later, so that the derivatives have converged too
                 return y
             with torch.no_grad():
@@ -93,6 +87,42 @@ class QuadricSurface(DrawMap):
         raise InfeasibleError(
             f"No values were found that meet {self.names}. Check that they agree with one another."
         )
+
+    def _newton_step(
+        self, y: Tensor, metric: Tensor, curvature: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The step of least norm, the `... x k` residuals, and the squared lengths of half their gradients.
+
+        Given the `curvature` of each form in the metric, a step stops short where the form's gradient may change sign.
+        """
+        halves = torch.einsum("kij,...j->...ki", self.Q, y)
+        residual = (halves * y[..., None, :]).sum(-1) - self.b
+        moves = halves @ metric
+        gram = moves @ halves.mT
+        own = gram.diagonal(0, -2, -1)
+        lengths = own.detach()
+        damping = 1e-13 * lengths + (lengths == 0)  # it lets equalities repeat one another
+        if curvature is not None:
+            damping = (own + damping).hypot(curvature * residual) - own
+        gram = gram + damping.diag_embed()
+        right = residual[..., None]
+        weights = right / gram if len(self.b) == 1 else torch.linalg.solve(gram, right)
+        return -(weights * moves).sum(-2) / 2, residual, lengths
+
+    def _weighted(self, values: Tensor) -> Tensor:
+        """Values near the surface, reached by moving each output in proportion to its variance.
+
+        Values that are further off than those variances explain, as beyond the data, stay about where they are.
+        """
+        if self.covariance is None:
+            return values
+        product, y = self.covariance @ self.Q, values
+        curvature = (product * product.mT).sum((-2, -1)).abs().sqrt()
+        for _ in range(_WEIGHTED_STEPS):
+            y = y + self._newton_step(y, self.covariance, curvature)[0]
+        distance = (self._newton_step(values, self.metric)[0] / self.scale).square().sum(-1, keepdim=True)
+        plausible = _PLAUSIBLE**2 * (self.covariance.diagonal() / self.scale**2).sum()
+        return values + (y - values) / (1 + (distance / plausible).square())
 
     def paths(self, before: Paths) -> Paths:
         return _ProjectedPaths(before, self)
@@ -185,13 +215,17 @@ class QuadricProjection(Mechanism):
         axes = axes.where(axes > 0, math.inf).amin(0)
         sizes = torch.stack([rms(observed.y).nan_to_num() for observed in self.context.training_data])
         scale = axes.where(axes.isfinite(), sizes.where(sizes > 0, 1))
-        metric = (scale**2).diag()
-        if coupling.plane is not None:
-            normals = coupling.plane.normals / coupling.plane.scale
-            across = normals @ metric
-            metric = metric - across.T @ torch.linalg.solve(across @ normals.T, across)
-        names = " and ".join(map(repr, self._constraints))
-        return QuadricSurface(Q, b, metric, scale, names, self.context.num_draws or REPRESENTATIVES)
+        names, count = " and ".join(map(repr, self._constraints)), self.context.num_draws or REPRESENTATIVES
+        return QuadricSurface(Q, b, self._in_plane(scale**2), scale, names, count)
+
+    def _in_plane(self, variances: Tensor) -> Tensor:
+        """The covariance of independent outputs with these variances, given the linear equalities."""
+        assert self.context.coupling is not None
+        if (plane := self.context.coupling.plane) is None:
+            return variances.diag()
+        normals = plane.normals / plane.scale
+        across = normals * variances
+        return variances.diag() - across.T @ torch.linalg.solve(across @ normals.T, across)
 
     def draw_maps(self, conditioned: Conditioned, sample: Sampler, notes: list[str]) -> list[DrawMap]:
         surface = self._surface()
@@ -200,21 +234,25 @@ class QuadricProjection(Mechanism):
             f"not; summaries are those of {surface.num_draws} fixed draws, or for derivatives of "
             f"{self.context.num_draws or POOL} fixed paths"
         )
-        self._report_conflict(surface, conditioned, notes)
-        return [surface]
-
-    def _report_conflict(self, surface: QuadricSurface, conditioned: Conditioned, notes: list[str]) -> None:
-        """Warn if the fit lies much further from the surface than its noise and its uncertainty explain."""
-        data = self.context.training_data
-        X = max((observed.X for observed in data), key=len)
+        X = max((observed.X for observed in self.context.training_data), key=len)
         if len(X) == 0:
-            return
+            return [surface]
         X = X[:: -(-len(X) // _MOST_COMPARED)]
         rows = [Rows(X, output=k) for k in range(surface.size)]
         mean, terms = conditioned.mean(rows).reshape(surface.size, -1).T, conditioned.read(rows)
         variance = (terms.features @ conditioned.root[0]).square().sum(-1) + (terms.variance or float)()
-        noise = torch.stack([observed.new_noise() for observed in data])
-        expected = ((variance.reshape(surface.size, -1).mean(-1) + noise) / surface.scale**2).mean().sqrt()
+        variance = variance.reshape(surface.size, -1).mean(-1)
+        self._report_conflict(surface, mean, variance, notes)
+        return [
+            replace(surface, covariance=self._in_plane(variance + (_LEAST_DEVIATION * surface.scale) ** 2))
+        ]
+
+    def _report_conflict(
+        self, surface: QuadricSurface, mean: Tensor, variance: Tensor, notes: list[str]
+    ) -> None:
+        """Warn if the fit lies much further from the surface than its noise and its uncertainty explain."""
+        noise = torch.stack([observed.new_noise() for observed in self.context.training_data])
+        expected = ((variance + noise) / surface.scale**2).mean().sqrt()
         moved = rms((surface.project(mean) - mean) / surface.scale)
         if moved > 3 * expected and moved > 0.01 * rms(spread(mean.T) / surface.scale):
             notes.append(
