@@ -132,3 +132,24 @@ def test_what_does_not_fit_is_named():
         model_of(X, covar_module=RBFKernel())
     with pytest.raises(UnsupportedError, match="autograd"):
         model_of(X).posterior(rows, operator=D(0))
+
+
+def test_a_law_that_yields_at_small_strains_is_learned():
+    def strains(n):
+        E = torch.randn(n, 2, 2, dtype=torch.float64) * torch.rand(n, 1, 1)
+        return 1e-3 * (E + E.mT - E.diagonal(0, -2, -1).sum(-1)[:, None, None] * torch.eye(2))
+
+    def stress(E):
+        norm = E.norm(dim=(-2, -1), keepdim=True)
+        return 2e8 * (norm / 1e-3).tanh() * E / norm
+
+    X, new = strains(25), strains(100)
+    model = model_of(X, stress(X), train_Yvar=1e12).fit()
+    assert (mean_at(model, new) - stress(new)).norm() < 0.02 * stress(new).norm()
+
+
+def test_an_entry_that_was_copied_across_the_diagonal_counts_once():
+    # The principal axes are at 45 degrees, so half the difference of the principal values is the shear entry.
+    X, Y = (torch.tensor([[[0, shear], [shear, 0]]], dtype=torch.float64) for shear in (1.0, 50.0))
+    variance = model_of(X, Y, train_Yvar=1e-2).posterior(X.flatten(1)).variance[0]
+    assert variance[1] + variance[0] == pytest.approx(1.5e-2, rel=0.05)  # the prior takes off a little

@@ -1,7 +1,7 @@
 """The prior of an isotropic function of a symmetric matrix: a tensor basis, times processes on the invariants.
 
 Frankel, Jones and Swiler (2019), "Tensor basis Gaussian process models of hyperelastic materials". The basis and the
-invariants are polynomials in the matrix, so nothing is singular where eigenvalues repeat.
+invariants are smooth in the matrix, so nothing is singular where eigenvalues repeat.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ from gpytorch_constraints.kernels.transformed import FieldKernel
 from gpytorch_constraints.operators import Identity
 from gpytorch_constraints.operators.rows import Rows
 
+_SOFTENING = 0.6  # of a typical deviator's norm
+
 
 def split_trace(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The mean eigenvalue of the symmetric part of `... x d x d` matrices, and its deviator: what that leaves."""
@@ -27,16 +29,19 @@ def split_trace(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (matrices + matrices.mT) / 2 - mean[..., None].expand_as(diagonal).diag_embed()
 
 
-def _expansion(X: Tensor) -> tuple[Tensor, Tensor]:
+def _expansion(X: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
     """The `... x n x d` invariants of `... x n x d²` points, and their `... x n x d² x d` basis matrices.
 
-    For the deviator D, the invariants are the mean eigenvalue and the traces of D² and D³. The basis is I, D and the
-    deviator of D². In two dimensions the last of each vanishes.
+    For the deviator D in this `unit`, let r be its norm, softened at 0. The invariants are the mean eigenvalue, r and
+    tr D³ / r². The basis is I, D and the deviator of D² / r. In two dimensions the last of each vanishes. All grow
+    in proportion to the matrix: the traces of its powers would crowd small deviators together, where yield stresses
+    and power laws change fastest.
     """
-    mean, deviator = split_trace(as_matrices(X))
-    second, square = split_trace(deviator @ deviator)
-    invariants, d = [mean, second, (square * deviator).sum((-2, -1))], deviator.shape[-1]
-    basis = [torch.ones_like(deviator[..., 0]).diag_embed(), deviator, square]
+    mean, deviator = split_trace(as_matrices(X / unit))
+    (second, square), d = split_trace(deviator @ deviator), deviator.shape[-1]
+    norm = (d * second + _SOFTENING**2).sqrt()
+    invariants = [mean, norm, d * (square * deviator).sum((-2, -1)) / norm**2]
+    basis = [torch.ones_like(deviator[..., 0]).diag_embed(), deviator, square / norm[..., None, None]]
     return torch.stack(invariants[:d], -1), torch.stack(basis[:d], -1).flatten(-3, -2)
 
 
@@ -45,24 +50,22 @@ class TensorBasis(torch.nn.Module):
 
     center: Tensor
     scale: Tensor
-    size: Tensor
+    unit: Tensor
 
     def __init__(self, X: Tensor) -> None:
         super().__init__()
-        invariants, (mean, deviator) = _expansion(X)[0], split_trace(as_matrices(X))
+        mean, deviator = split_trace(as_matrices(X))
         # Data may vary in one invariant only, as under pure shear. The others then take their unit from it.
         unit = torch.stack([rms(deviator) * deviator.shape[-1] ** 0.5, 0.1 * spread(mean)]).max()
-        powers = torch.arange(invariants.shape[-1], device=X.device)
-        center = invariants.mean(0)
-        varied = (invariants - center).square().mean(0).sqrt()
-        self.register_buffer("center", center)
-        self.register_buffer("scale", varied.maximum(0.1 * unit ** (powers + 1)))
-        self.register_buffer("size", unit**powers)
+        invariants = _expansion(X, unit)[0]
+        self.register_buffer("unit", unit)
+        self.register_buffer("center", invariants.mean(0))
+        self.register_buffer("scale", invariants.std(0, correction=0).clamp_min(0.1))
 
     def forward(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """See `_expansion`."""
-        invariants, basis = _expansion(X)
-        return (invariants - self.center) / self.scale, basis / self.size
+        invariants, basis = _expansion(X, self.unit)
+        return (invariants - self.center) / self.scale, basis
 
     def at(self, rows: Sequence[Rows]) -> tuple[Tensor, Tensor, Tensor]:
         """The invariants of the distinct sets of points; for each row, its index in those; and its basis values."""

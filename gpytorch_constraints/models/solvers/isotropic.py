@@ -53,6 +53,10 @@ class IsotropicSolver(KernelSolver):
         d, points = values.shape[-1], values.diag_embed().flatten(-2)
         rows = [Rows(points, output=i * (d + 1)) for i in range(d)]
         variances = as_matrices(torch.stack([observed.noise() for observed in observations], -1))
+        # An entry that was copied across the diagonal is one measurement, and not two.
+        Y = as_matrices(torch.stack([observed.y for observed in observations], -1))
+        is_copy = ((Y - Y.mT).abs() <= 1e-6 * Y.abs().amax((-2, -1), True)).triu(1)
+        variances = variances * (1 + (is_copy | is_copy.mT))
         noise = ((vectors**2).mT @ variances @ vectors**2).diagonal(0, -2, -1).T.flatten()
         residual = turned.diagonal(0, -2, -1).T.flatten() - self.prior.mean(rows)
         return rows, residual, self.prior.covariance(rows, rows) + noise.diag(), noise
