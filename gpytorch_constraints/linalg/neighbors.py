@@ -107,6 +107,11 @@ class NearestNeighbors:
     def __init__(self, X: Tensor) -> None:
         self._tree = _tree(_untied(X))
 
+    @property
+    def order(self) -> Tensor:
+        """A permutation of the points, on the host, in which those that follow one another are close."""
+        return torch.from_numpy(self._tree.indices)
+
     def __call__(self, X: Tensor, count: int) -> Tensor:
         """The `q x min(count, n)` indices of those nearest to `q x d` points, nearest first."""
         count = min(count, self._tree.n)

@@ -1,5 +1,7 @@
 """The ordering, the neighbours and the sparse factor, against brute force and dense algebra."""
 
+import math
+
 import gpytorch
 import pytest
 import torch
@@ -9,11 +11,13 @@ from hypothesis import strategies as st
 from linear_operator.operators import DiagLinearOperator
 from torch.testing import assert_close
 
+from gpytorch_constraints.domains import Box
 from gpytorch_constraints.exceptions import UnsupportedError
-from gpytorch_constraints.kernels import OperatorKernel, VecchiaKernel
+from gpytorch_constraints.kernels import OperatorKernel, SmoothMaternKernel, VecchiaKernel
 from gpytorch_constraints.linalg import VecchiaLinearOperator
 from gpytorch_constraints.linalg.neighbors import maximin_order, previous_neighbors
-from gpytorch_constraints.operators import D, Identity
+from gpytorch_constraints.operators import D, Identity, Laplacian
+from gpytorch_constraints.operators.tags import stack_rows
 
 
 def uniform(n, d, seed=0):
@@ -127,3 +131,26 @@ def test_a_stock_model_takes_tagged_derivative_rows():
         Stock(torch.cat([X, tags[:, None]], 1), y, k).eval()(Z) for k in (VecchiaKernel(exact), exact)
     )
     assert_close((found.mean, found.stddev), (right.mean, right.stddev), atol=0.005, rtol=0.05)
+
+
+@pytest.mark.parametrize("is_scaled_outside", [False, True])
+def test_a_stock_model_predicts_values_from_laplacians_and_a_boundary(is_scaled_outside):
+    inside, Z = uniform(500, 2), uniform(2 * 6, 2, 1).reshape(2, 6, 2)
+    edge = Box([0, 0], [1, 1]).boundary.sample(80, seed=0)
+    shuffled = uniform(580, 1, 2)[:, 0].argsort()
+    X = stack_rows([edge, inside])[shuffled]
+    y = torch.cat([0 * edge[:, 0], -2 * math.pi**2 * (math.pi * inside).sin().prod(1)])[shuffled]
+    base, operators = SmoothMaternKernel(3.5), [Identity(), Laplacian()]
+    exact = OperatorKernel(base if is_scaled_outside else ScaleKernel(base), operators)
+    exact = ScaleKernel(exact) if is_scaled_outside else exact
+    results = []
+    for model in (Stock(X, y, VecchiaKernel(exact, num_neighbors=20)), Stock(X, y, exact)):
+        model.mean_module = gpytorch.means.ZeroMean()
+        with gpytorch.settings.fast_computations(log_prob=isinstance(model.covar_module, VecchiaKernel)):
+            value = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)(model(X), y)
+        results.append((value, model.eval()(stack_rows([Z, Z[:, :2]]).flip(-2))))
+    (value, found), (evidence, right) = results
+    assert_close(value, evidence, atol=0.05, rtol=0)
+    assert ((found.mean - right.mean).abs() < 0.5 * right.stddev).all()
+    assert_close(found.stddev, right.stddev, atol=0, rtol=0.3)
+    assert_close(found.covariance_matrix.diagonal(dim1=-2, dim2=-1), found.variance)

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import ConstantKernel, LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -13,8 +13,10 @@ from torch.testing import assert_close
 import gpytorch_constraints as gpc
 from gpytorch_constraints.domains import Box
 from gpytorch_constraints.exceptions import UnsupportedError
-from gpytorch_constraints.kernels import SplineKernel
+from gpytorch_constraints.kernels import SmoothMaternKernel, SplineKernel
 from gpytorch_constraints.kernels.vecchia import regression
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
+from gpytorch_constraints.kernels.vecchia.radial import RadialSum
 from gpytorch_constraints.likelihoods import BetaLikelihood
 from gpytorch_constraints.models import LocalOptions, VecchiaOptions
 from gpytorch_constraints.models.training import neighbors as training
@@ -98,10 +100,10 @@ def test_a_gap_is_bridged_from_all_sides():
 def test_greedy_neighbours_leave_less_variance_than_the_nearest():
     (X, y), Z = data(400), data(50, 1)[0]
     greedy, nearest = (
-        fixed(X, y, train_Yvar=1e-6, solver=LocalOptions(num_neighbors=6, selection=each))
+        fixed(X, y, train_Yvar=1e-6, solver=LocalOptions(num_neighbors=count, selection=each))
         .posterior(Z)
         .variance
-        for each in ("greedy", "nearest")
+        for each, count in (("greedy", 6), ("nearest", 5))  # the nearest have one more, which fades
     )
     assert (greedy / nearest).log().mean() < -0.1
 
@@ -133,7 +135,15 @@ def test_draws_and_paths_have_the_posterior_moments(solver):
 def test_gradients_and_operators_are_those_of_the_mean():
     model, Z = fixed(*data(200), solver="vecchia"), data(4, 1)[0].requires_grad_()
     (gradient,) = torch.autograd.grad(model.posterior(Z).mean.sum(), Z)
-    assert_close(model.posterior(Z, operator=D(1)).mean[:, 0], gradient[:, 1])
+    step = torch.tensor([0, 1e-6], dtype=F64)
+    assert_close(
+        (model.posterior(Z + step).mean - model.posterior(Z - step).mean)[:, 0] / 2e-6,
+        gradient[:, 1],
+        atol=1e-5,
+        rtol=0,
+    )
+    slope = model.posterior(Z, operator=D(1))  # which leaves out the fading of the furthest neighbours
+    assert ((slope.mean - gradient[:, 1:]).abs() < 0.25 * slope.variance.sqrt()).all()
     found = model.posterior(Z.detach(), operator=Integral(0, 0.0, 1.0))
     right = (1 - math.cos(5)) / 5 * (4 * Z[:, 1:]).cos()
     assert ((found.mean - right).abs() < 3 * found.variance.sqrt()).all()
@@ -149,6 +159,73 @@ def test_bounds_hold_everywhere_and_virtual_points_at_their_points(solver):
     assert paths(at, operator=D(0)).min() > -1e-6
     found, right = model.posterior(at), exact.posterior(at)
     assert ((found.mean - right.mean).abs() < 0.5 * right.variance.sqrt()).all()
+
+
+@pytest.mark.parametrize(
+    "solver", [VecchiaOptions(num_neighbors=4), LocalOptions(num_neighbors=4, selection="nearest")]
+)
+def test_predictions_do_not_step_where_neighbours_change(solver):
+    """The largest change over a step along a line shrinks with the step."""
+    model = fixed(*data(150), solver=solver)
+    paths, changes = model.sample_paths(1), []
+    for count in (500, 4000):
+        Z = torch.linspace(0.3, 0.5, count, dtype=F64)[:, None].expand(-1, 2)
+        posterior = model.posterior(Z)
+        values = torch.cat([posterior.mean, posterior.variance, paths(Z)[0]], 1)
+        changes.append(values.diff(dim=0).abs().amax(0))
+    assert (changes[1] < 0.3 * changes[0]).all()
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.integers(2, 8), st.integers(0, 99), st.sampled_from([VecchiaOptions, LocalOptions]))
+def test_replicates_count_as_one_neighbour(points, seed, options):
+    X, (Z, y) = data(points, seed)[0], data(60, seed + 1)
+    X, weights, results = X[(points * Z[:, 0]).long()], 0.5 + Z[:, 1], []
+    for solver in (options(num_neighbors=8), "exact"):
+        model = fixed(X, y, solver=solver, train_Yvar=None, weights=weights)
+        evidence, posterior = model.gps[0].log_evidence(), model.posterior(Z[:5])
+        gradient = torch.autograd.grad(evidence, model.gps[0].learned())
+        results.append([evidence, gradient, posterior.mean, posterior.variance])
+    assert_close(*results, atol=1e-5, rtol=1e-5)
+
+
+def test_variances_under_an_equation_are_about_the_exact_ones():
+    known = [
+        gpc.Equation(Laplacian(), lambda X: -41 * surface(X), num_points=400),
+        gpc.Equation(Identity(), surface, where=SQUARE.boundary, num_points=80),
+    ]
+    torch.manual_seed(0)
+    X, Z, kernel = data(0)[0], data(100, 1)[0], ScaleKernel(SmoothMaternKernel(3.5))
+    model, exact = (
+        gpc.ConstrainedGP(X, X[:, 0], known, covar_module=kernel, domain=SQUARE, solver=solver)
+        for solver in (VecchiaOptions(num_neighbors=20), "exact")
+    )
+    variance, right = model.posterior(Z).variance, exact.posterior(Z).variance
+    assert 0.6 < (variance / right).median() < 2
+    for draws in (model.sample_paths(400)(Z[:5]), model.posterior(Z[:5]).rsample(torch.Size([400]))):
+        assert_close(draws.var(0), variance[:5], atol=0, rtol=0.4)
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, math.inf])
+def test_shared_differences_give_the_kernel(nu):
+    radial = RBFKernel(active_dims=[1]) if math.isinf(nu) else MaternKernel(nu, ard_num_dims=2)
+    kernel = (ScaleKernel(radial + ConstantKernel()) + LinearKernel() + MaternKernel(1.5)).double()
+    torch.manual_seed(0)
+    for parameter in kernel.parameters():
+        parameter.data.normal_()
+    X = data(12)[0]
+    split, batch = RadialSum.of(kernel, X), X.reshape(3, 4, 2)
+    assert len(split.others) == 1
+    assert_close(split.within(batch), kernel(batch).to_dense())
+    assert_close(split.between(X[:5], X[5:]), kernel(X[:5], X[5:]).to_dense())
+
+
+def test_a_term_finer_than_the_data_does_not_decide_who_is_a_neighbour():
+    stripes, smooth = ScaleKernel(MaternKernel(ard_num_dims=2)), ScaleKernel(MaternKernel())
+    stripes.base_kernel.lengthscale, stripes.outputscale = torch.tensor([0.01, 1e-4]), 0.1
+    smooth.base_kernel.lengthscale, smooth.outputscale = 0.05, 1.0
+    scales = neighbor_scales((stripes + smooth).double(), data(2000)[0])
+    assert 1 <= scales[0] / scales[1] < 1.3
 
 
 def test_repeated_and_noise_free_rows():

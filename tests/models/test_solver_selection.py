@@ -62,7 +62,7 @@ def test_a_rough_kernel_of_the_users_needs_no_fit_to_get_its_solver():
 
 
 def test_a_failed_fit_leaves_the_kernel_and_the_solver_as_they_were(monkeypatch):
-    def interrupted(gp, inducing):
+    def interrupted(gp):
         assert len(gp.parts.covar_module.kernels) == 3
         raise KeyboardInterrupt
 

@@ -1,24 +1,31 @@
 """Vecchia's approximation inside a stock `ExactGP`."""
 
 import copy
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator import LinearOperator
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpytorch_constraints._utils.checks import as_integer
 from gpytorch_constraints.exceptions import UnsupportedError
 from gpytorch_constraints.kernels.base.arguments import are_same
+from gpytorch_constraints.kernels.operator import OperatorKernel
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
 from gpytorch_constraints.kernels.vecchia.regression import Regression, vecchia_regression
-from gpytorch_constraints.kernels.vecchia.table import RowTable, neighbor_scales
+from gpytorch_constraints.kernels.vecchia.table import RowTable, is_local
 from gpytorch_constraints.linalg import VecchiaLinearOperator
+from gpytorch_constraints.operators import Operator
 from gpytorch_constraints.operators.rows import Rows
+from gpytorch_constraints.operators.tags import select, split_rows
 
 
 class VecchiaKernel(Kernel):
@@ -29,7 +36,7 @@ class VecchiaKernel(Kernel):
     GPyTorch's marginal likelihood dense; train inside `gpytorch.settings.fast_computations(log_prob=True)`.
 
     Args:
-        base_kernel: The covariance, with its `ScaleKernel`.
+        base_kernel: The covariance, with its `ScaleKernel`. It may be an `OperatorKernel` of derivatives.
         num_neighbors: How many points each conditional uses.
 
     Example:
@@ -55,27 +62,61 @@ class VecchiaKernel(Kernel):
             self.base_kernel,
             x1,
             num_neighbors=self.num_neighbors,
-            lengthscale=neighbor_scales(self.base_kernel, x1),
+            lengthscale=self._scales(x1),
         )
+
+    def _scales(self, X: Tensor) -> Tensor:
+        kernel, operators = _untagged(self.base_kernel)
+        if operators is None:
+            return neighbor_scales(kernel, X)
+        return pad(
+            neighbor_scales(kernel, X[:, :-1]), (0, 1), value=math.inf
+        )  # rows of all tags are neighbours
 
     def prediction_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
         return _VecchiaStrategy(self, *args, **kwargs)
 
 
+def _untagged(kernel: Kernel) -> tuple[Kernel, Sequence[Operator] | None]:
+    """The kernel of the function; and if the rows carry tags, as for an `OperatorKernel`, what those stand for."""
+    if type(kernel) is ScaleKernel and kernel.active_dims is None:
+        base, operators = _untagged(kernel.base_kernel)
+        if operators is None:
+            return kernel, None
+        scaled = ScaleKernel(base, outputscale_constraint=kernel.raw_outputscale_constraint)
+        scaled.raw_outputscale = kernel.raw_outputscale
+        return scaled, operators
+    if type(kernel) is not OperatorKernel:
+        return kernel, None
+    if not all(map(is_local, kernel.operators)):
+        raise UnsupportedError(
+            "A VecchiaKernel takes operators that are sums of derivatives at one point. Others, such as integrals, "
+            "have no neighbours."
+        )
+    return kernel.base_kernel, kernel.operators
+
+
+def _split(X: Tensor, operators: Sequence[Operator] | None) -> tuple[list[Rows], Tensor]:
+    """The rows that `... x n` inputs stand for, and the place of each input among them."""
+    if operators is None:
+        return [Rows(X.double())], torch.arange(X.shape[-2], device=X.device)
+    return split_rows(X.double(), operators)
+
+
 class _PosteriorKernel(Kernel):
     """The posterior covariance as a kernel, so that variances need no more than its diagonal."""
 
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Regression, operators: Sequence[Operator] | None) -> None:
         super().__init__()
-        self.regression = regression
+        self.regression, self.operators = regression, operators
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left = [Rows(x1.double())]
+        left, down = _split(x1, self.operators)
         if diag and torch.equal(x1, x2):
-            return self.regression.variance(left).to(x1)
-        covariance = self.regression.covariance(left, left if are_same(x1, x2) else [Rows(x2.double())]).to(
-            x1
-        )
+            return select(self.regression.variance(left), down, -1).to(x1)
+        right, across = (left, down) if are_same(x1, x2) else _split(x2, self.operators)
+        covariance = select(self.regression.covariance(left, right), down[..., None], -2)
+        covariance = select(covariance, across[..., None, :], -1).to(x1)
         return covariance.diagonal(dim1=-2, dim2=-1) if diag else covariance
 
 
@@ -100,12 +141,12 @@ class _VecchiaStrategy(DefaultPredictionStrategy):
             )
         X, residual = prior.x1.detach().double(), (train_labels - train_prior_dist.mean).double()
         noise = likelihood._shaped_noise_covar(train_labels.shape, train_inputs).diagonal().double()
+        base, self.operators = _untagged(copy.deepcopy(kernel.base_kernel).double().requires_grad_(False))
+        rows, places = _split(X, self.operators)
+        table, sizes = RowTable.of(rows, 1), [len(each) for each in rows]
+        residual, noise = (table.arrange(each[places.argsort()].split(sizes)) for each in (residual, noise))
         self.regression = vecchia_regression(
-            copy.deepcopy(kernel.base_kernel).double().requires_grad_(False),
-            RowTable.of([Rows(X)], 1),
-            residual[:, None],
-            noise[:, None],
-            kernel.num_neighbors,
+            base, table, residual, noise, kernel.num_neighbors, simulates=False
         )
         self.regression.warn_if_inaccurate()
 
@@ -113,8 +154,9 @@ class _VecchiaStrategy(DefaultPredictionStrategy):
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         X = test_test_covar.x1
-        mean = test_mean + self.regression.mean([Rows(X.double())]).to(test_mean)
-        return mean, LazyEvaluatedKernelTensor(X, X, kernel=_PosteriorKernel(self.regression))
+        rows, places = _split(X, self.operators)
+        mean = test_mean + select(self.regression.mean(rows), places, -1).to(test_mean)
+        return mean, LazyEvaluatedKernelTensor(X, X, kernel=_PosteriorKernel(self.regression, self.operators))
 
     def get_fantasy_strategy(self, *args: Any, **kwargs: Any) -> DefaultPredictionStrategy:
         raise UnsupportedError(

@@ -6,6 +6,7 @@ it. Greedy neighbours are those of Gramacy and Apley (2015), "Local Gaussian pro
 computer experiments".
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,7 @@ from gpytorch_constraints.linalg.sparse_cholesky import SparseInverseCholesky, r
 from gpytorch_constraints.operators.rows import Rows
 
 _CANDIDATES = 6  # for each greedy neighbour
+_FADING = 0.2  # further neighbours whose weights fall to zero, as a share of the others
 _POINTS_AT_ONCE = 512  # against all the neighbours of a set of rows
 
 #: Maps rows to `count x ... x n` values.
@@ -121,13 +123,14 @@ class Kriging:
     def sparse_factor(self, order: Tensor, neighbors: Tensor) -> SparseInverseCholesky:
         """That of the table's `n p` rows, given an order of the points and the `n x m` earlier neighbours of each."""
         (n, m), p = neighbors.shape, len(self.table.columns)
-        index = torch.cat([neighbors, torch.arange(n, device=order.device)[:, None]], 1)
         weights, deviations = self.noise.new_empty(n, p, (m + 1) * p - 1), self.noise.new_empty(n, p)
-        for start in range(0, n, step := chunk_size(((m + 1) * p) ** 2, order.device)):
-            chunk = slice(start, start + step)
-            weights[chunk], deviations[chunk] = regress_last(self._factorise(index[chunk])[0], p)
+        # Points that are close share their neighbours, which then stay in the processor's cache.
+        for chunk in self._nearest.order.to(order.device).split(chunk_size(((m + 1) * p) ** 2, order.device)):
+            root = self._factorise(torch.cat([neighbors[chunk], chunk[:, None]], 1))[0]
+            weights[chunk], deviations[chunk] = regress_last(root, p)
         if p > 1:  # a row depends on all rows of its neighbours, and on the earlier ones of its own point
             columns = torch.arange(p, device=order.device)
+            index = torch.cat([neighbors, torch.arange(n, device=order.device)[:, None]], 1)
             rows = (index[..., None] * p + columns).clamp_min(-1).flatten(1)[:, None, :-1]
             is_earlier = torch.arange(rows.shape[-1], device=order.device) < m * p + columns[:, None]
             order, neighbors = (
@@ -144,7 +147,8 @@ class Kriging:
         parts = []
         for points in torch.arange(len(X), device=X.device).split(step):
             own = [column.rows(X[points, None], points[:, None])]
-            index = self._neighbors(X[points].detach(), rows.output)
+            index, fade = self._neighbors(X[points], rows.output)
+            fade = fade.repeat_interleave(p, 1)[..., None]
             root, known = self._factorise(index)
             cross = self.table.cross_covariance(self.kernel, own, index)
             loadings = (
@@ -153,8 +157,8 @@ class Kriging:
                 else self.low_rank.features([column.rows(X[points], points)])[:, None]
             )
             white = torch.linalg.solve_triangular(root, (cross - loadings @ known.mT).mT, upper=False)
-            values = torch.linalg.solve_triangular(root.mT, white, upper=True).mT
-            explained = loadings.square().sum((1, 2)) + white.square().sum((1, 2))
+            values = torch.linalg.solve_triangular(root.mT, fade * white, upper=True).mT
+            explained = loadings.square().sum((1, 2)) + (fade * (2 - fade) * white.square()).sum((1, 2))
             variance = (operator_variance(self.kernel, own)[:, 0] - explained).clamp_min(0)
             parts.append(
                 (
@@ -167,11 +171,26 @@ class Kriging:
         joined = map(torch.cat, zip(*parts, strict=True))
         return Weights(rows, *(each.reshape(*shape, *each.shape[1:]) for each in joined))
 
-    @torch.no_grad()
-    def _neighbors(self, X: Tensor, output: int) -> Tensor:
-        near = self._nearest(X / self.scales, self.num_neighbors * (_CANDIDATES if self.is_greedy else 1))
-        return self._greedy(X, output, near) if near.shape[1] > self.num_neighbors else near
+    def _neighbors(self, X: Tensor, output: int) -> tuple[Tensor, Tensor]:
+        """Those of `b x d` points, and the share that counts of what each adds to those before it.
 
+        Beyond the nearest `num_neighbors`, a few more count less and less with their distance. That averages the
+        predictors from the nearest k points, with weights that vanish wherever the kth and the next change places,
+        so that predictions are continuous.
+        """
+        m, scaled = self.num_neighbors, X / self.scales
+        count = m * _CANDIDATES if self.is_greedy else m + math.ceil(_FADING * m) + 1
+        near = self._nearest(scaled, count)
+        if self.is_greedy and near.shape[1] > m:
+            near = self._greedy(X.detach(), output, near)
+        if near.shape[1] < count:
+            return near, X.new_ones(near.shape)
+        squares = (self.table.X[near] / self.scales - scaled[:, None]).square().sum(-1)
+        inner, outer = squares[:, m - 1, None], squares[:, -1:]
+        width = (outer - inner).clamp_min(0) + 1e-6 * outer + 1e-100  # distances may tie, as on a grid
+        return near[:, :-1], (1 - (squares[:, :-1] - inner) / width).clamp(0, 1)
+
+    @torch.no_grad()
     def _greedy(self, X: Tensor, output: int, candidates: Tensor) -> Tensor:
         """Choose among `b x c` candidates by how much the function's value at each would say about that at `X`."""
         points, each = Rows(self.table.X[candidates], output=output), torch.arange(len(X), device=X.device)

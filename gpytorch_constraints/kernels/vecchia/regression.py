@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from gpytorch.kernels import Kernel
@@ -19,15 +19,17 @@ from gpytorch_constraints._utils.warn import warn
 from gpytorch_constraints.exceptions import ConvergenceWarning
 from gpytorch_constraints.kernels.calculus.covariances import operator_covariance
 from gpytorch_constraints.kernels.vecchia.kriging import Functions, Kriging, LowRankPart, Weights
-from gpytorch_constraints.kernels.vecchia.table import Column, RowTable, chunk_size, neighbor_scales
-from gpytorch_constraints.linalg.conjugate_gradients import conjugate_gradients
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
+from gpytorch_constraints.kernels.vecchia.radial import RadialSum
+from gpytorch_constraints.kernels.vecchia.system import MAX_ITERATIONS, SparseSystem
+from gpytorch_constraints.kernels.vecchia.table import Column, RowTable, chunk_size
 from gpytorch_constraints.linalg.neighbors import (
     NearestNeighbors,
     maximin_order,
     previous_neighbors,
     typical_spacing,
 )
-from gpytorch_constraints.linalg.sparse_cholesky import SparseInverseCholesky
+from gpytorch_constraints.operators import Identity
 from gpytorch_constraints.operators.rows import Rows
 
 _LOADINGS = 2**25  # the most that are held, which limits the rank of the low-rank part
@@ -36,7 +38,7 @@ _LATENT_NOISE = (
     1e-4  # the share of the noise that is counted as part of the latent rows, so that repeats factorise
 )
 _GAP = 2.0  # how far a point must be from the data to count as in a gap, in typical distances between them
-_TOLERANCE, _ACCEPTED, _MAX_ITERATIONS = 1e-7, 1e-4, 300  # of conjugate gradients
+_ACCEPTED = 1e-4  # the relative residual of conjugate gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,7 @@ class Regression:
         inducing_root: The Cholesky factor of their prior covariance.
         posterior_root: A root of the posterior covariance of the coefficients.
         unsolved: The relative residual that conjugate gradients left.
+        system: If given, `errors` is the interpolator, and the errors of `fitted` are simulated from this.
     """
 
     interpolator: Kriging
@@ -62,6 +65,23 @@ class Regression:
     inducing_root: Tensor
     posterior_root: Tensor
     unsolved: float = 0.0
+    system: SparseSystem | None = None
+
+    @cached_property
+    def _roots(self) -> tuple[Tensor | None, Tensor]:
+        """A joint root of the covariance of the errors of `fitted`, if they count, and of `coefficients`."""
+        if self.system is None:
+            return None, self.posterior_root
+        at_table, of_coefficients = self.system.simulated_errors()
+        return at_table.unflatten(0, self.fitted.shape), of_coefficients
+
+    def _shared_root(self, weights: Weights) -> Tensor:
+        """A `... x q x s` root of the covariance of that part of the errors which is not local."""
+        at_table, of_coefficients = self._roots
+        root = weights.loadings @ of_coefficients
+        if at_table is None:
+            return root
+        return root + torch.einsum("...mp,...mps->...s", weights.values, at_table[weights.index])
 
     @property
     def nugget(self) -> float:
@@ -71,7 +91,7 @@ class Regression:
         """Warn if conjugate gradients stopped far from the solution, and return the note on that."""
         if self.unsolved <= _ACCEPTED:
             return []
-        note = f"conjugate gradients left a relative residual of {self.unsolved:.1e} after {_MAX_ITERATIONS} steps"
+        note = f"conjugate gradients left a relative residual of {self.unsolved:.1e} after {MAX_ITERATIONS} steps"
         warn(f"The mean may be inaccurate: {note}. Raise num_neighbors.", ConvergenceWarning)
         return [note]
 
@@ -83,9 +103,7 @@ class Regression:
     def variance(self, rows: Sequence[Rows]) -> Tensor:
         """`... x n` values."""
         found = map(self.errors.weights, rows)
-        return concatenate(
-            [w.variance + (w.loadings @ self.posterior_root).square().sum(-1) for w in found], -1
-        )
+        return concatenate([w.variance + self._shared_root(w).square().sum(-1) for w in found], -1)
 
     def covariance(self, left: Sequence[Rows], right: Sequence[Rows]) -> Tensor:
         """`... x n1 x n2` values. The cost is that of the prior covariance between all their neighbours."""
@@ -103,23 +121,28 @@ class Regression:
         ]
         a, b = (concatenate([w.loadings for w in side], -2) for side in (first, second))
         # The coefficients have their posterior covariance in place of the prior's.
-        change = (a @ self.posterior_root) @ (b @ self.posterior_root).mT - a @ b.mT
+        roots = [concatenate([self._shared_root(w) for w in side], -2) for side in (first, second)]
+        change = roots[0] @ roots[1].mT - a @ b.mT
         total = torch.stack(members).reshape(*batch, *sizes) + change
         return (total + total.mT) / 2 if left is right else total
 
     def error_functions(self, prior: Functions, count: int, seed: int) -> Functions:
         """Draws of the error, from `count` functions of the prior."""
         rank, like = len(self.posterior_root), self.fitted
-        shift = self.posterior_root @ normals(rank, count, seed=seed + 1, like=like)
+        shared = normals(self._roots[1].shape[1], count, seed=seed + 1, like=like)
+        drawn = like.new_zeros(0, count)  # the coefficients of these functions
         if rank:
             deviations = (SMOOTH_NUGGET * self.inducing_root.square().sum(1, keepdim=True)).sqrt()
             values = prior(self.inducing).T + deviations * normals(rank, count, seed=seed + 2, like=like)
-            shift = shift - solve_lower(self.inducing_root, values)
-        return partial(self._errors, prior, shift, seed)
+            drawn = solve_lower(self.inducing_root, values)
+        return partial(self._errors, prior, shared, drawn, seed)
 
-    def _errors(self, prior: Functions, shift: Tensor, seed: int, rows: Sequence[Rows]) -> Tensor:
+    def _errors(
+        self, prior: Functions, shared: Tensor, drawn: Tensor, seed: int, rows: Sequence[Rows]
+    ) -> Tensor:
         draws = [
-            self.errors.error_draws(w, prior, shift.shape[1], seed) + (w.loadings @ shift).movedim(-1, 0)
+            self.errors.error_draws(w, prior, shared.shape[1], seed)
+            + (self._shared_root(w) @ shared - w.loadings @ drawn).movedim(-1, 0)
             for w in map(self.errors.weights, rows)
         ]
         return concatenate(draws, -1)
@@ -150,7 +173,7 @@ def local_regression(
 
 
 def vecchia_regression(
-    kernel: Kernel, table: RowTable, residual: Tensor, noise: Tensor, num_neighbors: int
+    kernel: Kernel, table: RowTable, residual: Tensor, noise: Tensor, num_neighbors: int, *, simulates: bool
 ) -> Regression:
     """The posterior under a sparse factor of the prior precision.
 
@@ -166,6 +189,8 @@ def vecchia_regression(
         residual: Their `n x p` differences from the prior mean.
         noise: Their `n x p` noise variances.
         num_neighbors: How many points each conditional uses.
+        simulates: Whether variances come from solving for draws of the prior instead. That is dearer, but sees what
+            equations carry over long distances.
     """
     scales, outputs = neighbor_scales(kernel, table.X), 1 + max(column.output for column in table.columns)
     n, p = noise.shape
@@ -194,30 +219,24 @@ def vecchia_regression(
     if p == 1:  # values alone are preconditioned well enough by the nearer half
         neighbors = neighbors[:, : math.ceil(num_neighbors / 2)].contiguous()
     remainder = errors.sparse_factor(order, neighbors)
-    is_observed, rest = table.is_present.reshape(-1, 1), (1 - _LATENT_NOISE) * noise.reshape(-1, 1)
-    every = low_rank.at_table.flatten(0, 1)
-    loadings = every[: n * p] if is_observed.all() else every[: n * p] * is_observed
-    posterior_root = _coefficient_root(remainder, loadings)
-
-    def spread(weights: Tensor) -> Tensor:
-        return prior.covariance_matmul(pad(weights, (0, 0, 0, p * extra[-1]))) + every @ (
-            loadings.T @ weights
-        )
-
-    def precondition(x: Tensor) -> Tensor:  # by Woodbury's identity
-        coefficients = posterior_root @ (posterior_root.T @ (loadings.T @ remainder.precision_matmul(x)))
-        return remainder.precision_matmul(x - loadings @ coefficients)
-
-    weights, unsolved = conjugate_gradients(
-        lambda x: spread(x)[: n * p] * is_observed + rest * x,
-        precondition,
-        residual.reshape(-1, 1),
-        _TOLERANCE,
-        _MAX_ITERATIONS,
+    system = SparseSystem(
+        low_rank.at_table.flatten(0, 1),
+        prior,
+        remainder,
+        table.is_present.reshape(-1, 1),
+        (1 - _LATENT_NOISE) * noise.reshape(-1, 1),
     )
-    fitted, coefficients = spread(weights).reshape(-1, p), (loadings.T @ weights)[:, 0]
+    fitted, coefficients, unsolved = system.means(residual.reshape(-1, 1))
     return Regression(
-        interpolator, fitted, coefficients, errors, inducing, inducing_root, posterior_root, unsolved
+        interpolator,
+        fitted.reshape(-1, p),
+        coefficients[:, 0],
+        interpolator if simulates else errors,
+        inducing,
+        inducing_root,
+        system.coefficient_root,
+        unsolved,
+        system if simulates else None,
     )
 
 
@@ -237,7 +256,11 @@ def _in_gaps(X: Tensor, scales: Tensor) -> Tensor:
 
 
 def _features(kernel: Kernel, inducing: Sequence[Rows], root: Tensor, rows: Sequence[Rows]) -> Tensor:
-    return solve_lower(root, operator_covariance(kernel, rows, inducing).mT).mT
+    if len(rows) == len(inducing) == 1 and rows[0].operator == Identity():
+        cross = RadialSum.of(kernel, rows[0].X).between(rows[0].X, inducing[0].X)
+    else:
+        cross = operator_covariance(kernel, rows, inducing)
+    return solve_lower(root, cross.mT).mT
 
 
 def _low_rank_part(kernel: Kernel, table: RowTable, inducing: list[Rows]) -> tuple[LowRankPart, Tensor]:
@@ -247,17 +270,7 @@ def _low_rank_part(kernel: Kernel, table: RowTable, inducing: list[Rows]) -> tup
     features = partial(_features, kernel, inducing, root)
     (n, p), device = table.is_present.shape, root.device
     at_table = root.new_empty(n, p, len(root))
-    for points in torch.arange(n, device=device).split(chunk_size(p * len(root), device)):
+    for points in torch.arange(n, device=device).split(chunk_size(2 * p * len(root), device)):
         found = table.by_point(features(table.rows(points)), -2) * table.mask(points)[:, None]
         at_table[points] = found.unflatten(0, (-1, p))
     return LowRankPart(features, at_table), root
-
-
-def _coefficient_root(remainder: SparseInverseCholesky, loadings: Tensor) -> Tensor:
-    """A root of the posterior covariance of standard normal coefficients, seen through `loadings` and a remainder."""
-    eye = torch.eye(loadings.shape[1], dtype=loadings.dtype, device=loadings.device)
-    # The precision is too ill-conditioned to form when rows are free of noise, so its factor comes from QR.
-    triangle = eye
-    for white in remainder.whiten_in_chunks(loadings, 16 * len(eye)):
-        triangle = torch.linalg.qr(torch.cat([triangle, white]), mode="r").R
-    return torch.linalg.solve_triangular(triangle, eye, upper=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpytorch_constraints.kernels.calculus.covariances import operator_covariance
-from gpytorch_constraints.kernels.calculus.stationary_parts import parts
+from gpytorch_constraints.kernels.vecchia.radial import RadialSum
 from gpytorch_constraints.operators import Identity, Operator
 from gpytorch_constraints.operators.autodiff import Orders
 from gpytorch_constraints.operators.base import Sum
@@ -18,7 +18,7 @@ from gpytorch_constraints.operators.output import outputs_in
 from gpytorch_constraints.operators.rows import Rows
 from gpytorch_constraints.operators.tabulated import Weighted
 
-_HOST_CHUNK, _DEVICE_CHUNK = 2**17, 2**23  # matrix entries at a time: to stay in cache, and to fill a GPU
+_HOST_CHUNK, _DEVICE_CHUNK = 2**18, 2**23  # matrix entries at a time: to stay in cache, and to fill a GPU
 
 
 def is_local(operator: Operator) -> bool:
@@ -29,21 +29,6 @@ def is_local(operator: Operator) -> bool:
 def chunk_size(entries: int, device: torch.device) -> int:
     """How many neighbourhoods to work on at once, if each has this many matrix entries."""
     return max((_HOST_CHUNK if device.type == "cpu" else _DEVICE_CHUNK) // max(entries, 1), 16)
-
-
-@torch.no_grad()
-def neighbor_scales(kernel: Kernel, X: Tensor) -> Tensor:
-    """The `d` lengths by which to divide points like `X`, so that the nearest are the most correlated.
-
-    They are the lengthscales. Those of a sum are pooled, with most weight on the terms that vary fastest. A
-    kernel without any gets the ranges of the inputs.
-    """
-    widths = X.amax(0) - X.amin(0) if len(X) else X.new_ones(X.shape[1])
-    rates = X.new_zeros(X.shape[1])
-    for part in parts(kernel, X, split_products=True):
-        if part.kernel.has_lengthscale and not part.kernel.batch_shape:
-            rates[part.columns] += part.variance / part.lengthscale[0] ** 2
-    return torch.where(rates.any(), rates.clamp_min(1e-300).rsqrt(), widths.where(widths > 0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +122,11 @@ class RowTable:
         ]
         return replace(self, columns=columns)
 
+    def tensors(self) -> list[Tensor]:
+        """All the numbers that it holds."""
+        varying = (each.operator for each in self.columns if isinstance(each.operator, dict))
+        return [self.X, self.is_present, *(values for terms in varying for values in terms.values())]
+
     def rows(self, index: Tensor) -> list[Rows]:
         """Those at the `... x m` points `index`, one column after another."""
         X = self.X[index]
@@ -160,9 +150,13 @@ class RowTable:
         )
 
     def covariance(self, kernel: Kernel, index: Tensor, noise: Tensor) -> Tensor:
-        """That of the rows at `... x m` points, plus their `n x p` noise. Missing rows are standard normals."""
-        rows, mask = self.rows(index), self.mask(index)
-        matrix = self.by_point(self.by_point(operator_covariance(kernel, rows, rows)), -2)
+        """That of the rows at `b x m` points, plus their `n x p` noise. Missing rows are standard normals."""
+        if len(self.columns) == 1:
+            matrix = RadialSum.of(kernel, self.X).within(self.X[index])
+        else:
+            rows = self.rows(index)
+            matrix = self.by_point(self.by_point(operator_covariance(kernel, rows, rows)), -2)
+        mask = self.mask(index)
         if not mask.all():
             matrix = matrix * (mask[..., :, None] & mask[..., None, :])
         return matrix + noise[index].flatten(-2).where(mask, 1).diag_embed()

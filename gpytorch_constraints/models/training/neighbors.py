@@ -1,5 +1,6 @@
 """Fitting by Vecchia's likelihood, on a fixed minibatch of its terms so that L-BFGS can be used."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,9 +14,10 @@ from torch import Tensor
 from gpytorch_constraints._utils.priors import log_prior
 from gpytorch_constraints._utils.ranks import has_group, together
 from gpytorch_constraints.kernels.vecchia.likelihood import Minibatch
-from gpytorch_constraints.kernels.vecchia.table import neighbor_scales
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
 from gpytorch_constraints.linalg.neighbors import maximin_order, typical_spacing
 from gpytorch_constraints.models.gp.output_gp import OutputGP
+from gpytorch_constraints.models.mechanisms.slices import choose_slices
 from gpytorch_constraints.models.observations.equations import EquationObservations
 from gpytorch_constraints.models.policy import Decision
 from gpytorch_constraints.models.priors.scales import add_scale, scales_of
@@ -29,7 +31,7 @@ from gpytorch_constraints.models.training.starts import shorter, suggested
 Values = dict[Tensor, Tensor]  # for some parameters
 
 _SEARCH_TERMS, _SEARCH_NEIGHBORS, _FINAL_NEIGHBORS = 2000, 14, 20
-_SEARCH_STEPS, _FINAL_STEPS = 20, 25
+_TRIAL_STEPS, _SEARCH_STEPS, _FINAL_STEPS = 10, 20, 25
 _TOLERANCE = 0.05  # nats that a step must gain
 _UNIT = 50.0  # nats: up to this total gain, the optimiser's tolerance is absolute
 _SIGNIFICANT = 2.0  # nats that another scale must gain, after paying for its priors
@@ -75,25 +77,36 @@ def _search_objective(gp: OutputGP, solver: NeighborSolver) -> _Objective:
     return _Objective(gp, solver, replace(batch, weights=batch.weights.mean().expand_as(batch.weights)))
 
 
+def is_guaranteed_on_kernel(gp: OutputGP) -> bool:
+    """Whether clipping and slices would guarantee its inequalities. Virtual points cannot follow fine scales."""
+    inequalities = gp.inequalities()
+    sliced = choose_slices(inequalities, gp.domain, gp.policy.max_slice_inputs)[1]
+    return all(each.bounds_values or each in sliced for each in inequalities)
+
+
 def can_add_scales(gp: OutputGP) -> bool:
-    """Whether the kernel is a default one that is being learned, and nothing constrains its derivatives."""
+    """Whether the kernel is a default one that is being learned, and its constraints hold at any scale."""
     scales = scales_of(gp.parts.covar_module) if gp.initial_values.defaults_only else []
     return (
         0 < len(scales) < gp.policy.max_scales
         and all(parameter.requires_grad for scale in scales for parameter in scale.parameters())
         and all(observed.is_gaussian and observed.is_measured for observed in gp.observations)
-        and all(inequality.bounds_values for inequality in gp.inequalities())
+        and is_guaranteed_on_kernel(gp)
     )
 
 
+def _log_lengthscale(scale: ScaleKernel) -> Tensor:
+    return scale.base_kernel.raw_lengthscale.data
+
+
 def _starts(gp: OutputGP, scales: list[ScaleKernel], new: ScaleKernel) -> list[list[Values]]:
-    """Three ways to place a `new` term, each with its candidates: in the noise, above all others, or as half of one."""
+    """Ways to place a `new` term, each with its candidates: in the noise, above all, between two, or as half of one."""
 
     def placed(term: ScaleKernel, like: ScaleKernel, ratio: float, variance: Tensor) -> Values:
-        lengthscale = like.base_kernel.raw_lengthscale.data + math.log(ratio)
+        lengthscale = _log_lengthscale(like) + math.log(ratio)
         return {term.base_kernel.raw_lengthscale: lengthscale, term.raw_outputscale: variance.detach().log()}
 
-    ordered = sorted(scales, key=lambda scale: scale.base_kernel.raw_lengthscale.mean().item())
+    ordered = sorted(scales, key=lambda scale: _log_lengthscale(scale).mean().item())
     finest, coarsest = ordered[0], ordered[-1]
     data, X = gp.data, gp.data.X / neighbor_scales(finest, gp.data.X)
     # From a third of the finest lengthscale down to the spacing of the data, below which a term is just noise.
@@ -102,9 +115,15 @@ def _starts(gp: OutputGP, scales: list[ScaleKernel], new: ScaleKernel) -> list[l
     hidden = 0.7 * data.noise().median() + 1e-6 * finest.outputscale
     is_default = data.noise_model is not None and data.noise_parameter.requires_grad
     quieter = {data.noise_parameter: data.noise_parameter.data + math.log(0.3)} if is_default else {}
+    between = [
+        placed(new, fine, 1, 0.3 * fine.outputscale.minimum(coarse.outputscale))
+        | {new.base_kernel.raw_lengthscale: (_log_lengthscale(fine) + _log_lengthscale(coarse)) / 2}
+        for fine, coarse in itertools.pairwise(ordered)
+    ]
     return [
         [placed(new, finest, ratio, hidden) | quieter for ratio in ratios],
         [placed(new, coarsest, ratio, coarsest.outputscale) for ratio in (4, 16)],
+        *([start] for start in between[::-1]),
         [
             placed(new, scale, 0.5, 0.2 * scale.outputscale) | placed(scale, scale, 2, scale.outputscale)
             for scale in scales
@@ -118,7 +137,7 @@ def _gains_by_a_scale(gp: OutputGP, objective: _Objective) -> bool:
     level, scales = objective.maximise(_present, _SEARCH_STEPS), scales_of(kernel)
     fitted = {parameter: parameter.data for parameter in before}
     for starts in _starts(gp, scales, add_scale(kernel)):
-        found = objective.maximise(partial(_encoded, [fitted | start for start in starts]), _SEARCH_STEPS)
+        found = objective.maximise(partial(_encoded, [fitted | start for start in starts]), _TRIAL_STEPS)
         if found > level + _SIGNIFICANT:
             reason = f"the last raised the log posterior of {objective.terms:,} points by {found - level:.0f}"
             gp.record(Decision("scales", str(len(scales) + 1), reason))
@@ -139,13 +158,18 @@ def learn_scales(gp: OutputGP, solver: NeighborSolver) -> bool:
     return count > 0
 
 
+def search_by_neighbors(gp: OutputGP, solver: NeighborSolver) -> None:
+    """A cold fit on a small minibatch, with as many scales as that asks for."""
+    _search_objective(gp, solver).maximise(
+        lambda each: [*suggested(gp, each), *shorter(gp, each)], _SEARCH_STEPS
+    )
+    learn_scales(gp, solver)
+
+
 def fit_by_neighbors(gp: OutputGP, solver: NeighborSolver, warm_start: bool) -> None:
     """Search on a small minibatch, and finish on the solver's own, with neighbours in the learned metric."""
     if not warm_start:
-        _search_objective(gp, solver).maximise(
-            lambda each: [*suggested(gp, each), *shorter(gp, each)], _SEARCH_STEPS
-        )
-        learn_scales(gp, solver)
+        search_by_neighbors(gp, solver)
     batch = solver.draw_minibatch(gp.observations, solver.options.batch_size, _FINAL_NEIGHBORS)
     _Objective(gp, solver, batch).maximise(_present, _FINAL_STEPS)
 

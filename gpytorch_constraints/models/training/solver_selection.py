@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from gpytorch_constraints._utils.random import thinning
-from gpytorch_constraints.kernels.vecchia.table import is_local, neighbor_scales
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
+from gpytorch_constraints.kernels.vecchia.table import is_local
 from gpytorch_constraints.linalg.neighbors import NearestNeighbors
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.observations.base import Observations
@@ -72,11 +73,20 @@ def _vecchia(gp: OutputGP) -> NeighborSolver:
 
 
 @torch.no_grad()
-def choose_by_score(gp: OutputGP, inducing: InducingSolver) -> None:
+def choose_by_score(gp: OutputGP, inducing: InducingSolver | None = None) -> None:
     """Give `gp` the first of the low-rank, exact and sparse solvers that predicts held-out rows as well as any."""
+    exact, rows = KernelSolver(gp.solver.prior, gp.domain), sum(map(len, gp.observations))
+    if rows <= gp.policy.max_exact_rows:
+        gp.solver = exact
+        gp.record(Decision("solver", "exact", f"{rows:,} rows are few enough"))
+        return
+    if inducing is None:
+        inducing = InducingSolver(exact, 1, gp.data.X[:0], True, gp.policy)
+        inducing.is_precise = True
+        inducing.adapt(gp.observations)
     solvers: dict[str, Solver] = {"inducing": inducing}
-    if sum(map(len, gp.observations)) <= gp.policy.max_scored_exact_rows:
-        solvers["exact"] = KernelSolver(inducing.prior, gp.domain)
+    if rows <= gp.policy.max_scored_exact_rows:
+        solvers["exact"] = exact
     solvers["vecchia"] = _vecchia(gp)
     given, held_out = _scored_rows(gp)
     results = {name: _held_out(solver, given, held_out) for name, solver in solvers.items()}
@@ -124,18 +134,17 @@ def train_and_choose(gp: OutputGP, fit: Callable[[], None], warm_start: bool) ->
         if not warm_start and rows >= gp.policy.min_rows_for_scales and learn_scales(gp, _vecchia(gp)):
             maximise_per_row(gp, _POLISHING_STEPS)
         return
-    if not (warm_start and isinstance(gp.solver, InducingSolver)):
-        fit_by_neighbors(gp, _vecchia(gp), warm_start)
     if not warm_start:
-        inducing = InducingSolver(KernelSolver(gp.solver.prior, gp.domain), 1, gp.data.X[:0], True, gp.policy)
-        inducing.is_precise = True
-        inducing.adapt(gp.observations)
-        choose_by_score(gp, inducing)
-    if isinstance(gp.solver, InducingSolver):
+        fit_by_neighbors(gp, _vecchia(gp), False)
+        choose_by_score(gp)
+    if isinstance(gp.solver, InducingSolver) and "scales" not in gp.decisions:
         # Its bound sees every row, and so settles the hyperparameters of a smooth function best.
         gp.solver.is_precise = False
         try:
             train(gp.solver, gp, fit, True)
         finally:
             gp.solver.is_precise = True
+        gp.solver.adapt(gp.observations)
+    elif warm_start:
+        fit_by_neighbors(gp, _vecchia(gp), True)
         gp.solver.adapt(gp.observations)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gpytorch_constraints._utils.checks import as_integer
+from gpytorch_constraints._utils.checks import as_integer, require_flag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,8 +18,7 @@ class NeighborOptions:
     def __post_init__(self) -> None:
         for name in ("num_neighbors", "batch_size"):
             object.__setattr__(self, name, as_integer(getattr(self, name), name, minimum=1))
-        if not isinstance(self.distributed, bool):
-            raise TypeError(f"distributed must be True or False, not {self.distributed!r}.")
+        require_flag(self.distributed, "distributed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +27,7 @@ class VecchiaOptions(NeighborOptions):
 
     Args:
         num_neighbors: How many points each conditional uses. Time grows about as its square.
-        batch_size: About how many of the likelihood's terms `fit` uses. There is one for each point.
+        batch_size: About how many rows' terms of the likelihood `fit` uses.
         distributed: Whether the ranks of a `torch.distributed` job share those terms. All must hold the same data
             and call `fit` together.
     """

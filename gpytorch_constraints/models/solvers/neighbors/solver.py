@@ -1,15 +1,21 @@
 """Conditioning on many rows through small neighbourhoods, in time and memory that are nearly linear in them."""
 
 import copy
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpytorch_constraints.exceptions import UnsupportedError
 from gpytorch_constraints.kernels.vecchia.likelihood import Minibatch, log_density
+from gpytorch_constraints.kernels.vecchia.metric import neighbor_scales
 from gpytorch_constraints.kernels.vecchia.regression import local_regression, vecchia_regression
-from gpytorch_constraints.kernels.vecchia.table import RowTable, neighbor_scales
+from gpytorch_constraints.kernels.vecchia.replicates import Replicates
+from gpytorch_constraints.kernels.vecchia.system import SIMULATIONS
+from gpytorch_constraints.kernels.vecchia.table import RowTable
 from gpytorch_constraints.linalg.neighbors import maximin_order
 from gpytorch_constraints.models.observations.base import Observations
 from gpytorch_constraints.models.solvers.base import Conditioned, Solver
@@ -18,6 +24,30 @@ from gpytorch_constraints.models.solvers.neighbors.options import LocalOptions, 
 from gpytorch_constraints.models.solvers.neighbors.posterior import NeighborPosterior
 
 _MOST_ROWS = 48  # about, in one term of a minibatch
+
+
+class Arranged(NamedTuple):
+    """Observations by point.
+
+    Attributes:
+        table: Their rows. Replicates are one row, their mean.
+        residual: The `n x p` differences from the prior mean.
+        noise: The `n x p` noise variances.
+        is_structural: `n x p` flags for the rows that the data are given.
+        scatter: The log density of the replicates, given their means.
+    """
+
+    table: RowTable
+    residual: Tensor
+    noise: Tensor
+    is_structural: Tensor
+    scatter: Tensor | float
+
+
+def _are_equal(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
+    return len(first) == len(second) and all(
+        a.device == b.device and torch.equal(a, b) for a, b in zip(first, second, strict=True)
+    )
 
 
 class NeighborSolver(Solver):
@@ -40,28 +70,44 @@ class NeighborSolver(Solver):
         self.outputs, self.options = outputs, options
         self.minibatch: Minibatch | None = None
         self._describe = exact.describe if exact.is_structured else list
+        self._replicates: dict[int, tuple[Tensor, Replicates | None]] = {}
+        self._latest: tuple[list[Tensor], Conditioned] | None = None
 
-    def _arranged(self, observations: Sequence[Observations]) -> tuple[RowTable, Tensor, Tensor, Tensor]:
-        """The rows by point; then their residuals from the prior mean, their noise, and which are structural."""
-        kept = [observed for observed in observations if len(observed)]
-        rows = [observed.rows() for observed in kept]
-        table = RowTable.of(rows, self.outputs)
-        residuals = [each.targets() - self.prior.mean([own]) for each, own in zip(kept, rows, strict=True)]
-        flags = table.arrange([torch.full_like(each.y, each.is_structural) for each in kept]) > 0
-        return table, table.arrange(residuals), table.arrange([each.noise() for each in kept]), flags
+    def _replicates_in(self, k: int, X: Tensor) -> Replicates | None:
+        """Those among the points of the `k`th observations. Every step of a fit asks."""
+        if k not in self._replicates or not _are_equal([self._replicates[k][0]], [X]):
+            self._replicates[k] = X, Replicates.of(X)
+        return self._replicates[k][1]
+
+    def arranged(self, observations: Sequence[Observations]) -> Arranged:
+        blocks, columns, scatter = [], [], list[Tensor]()
+        for k, observed in enumerate(each for each in observations if len(each)):
+            rows, noise = observed.rows(), observed.noise()
+            residual = observed.targets() - self.prior.mean([rows])
+            may_merge = rows.operator.constant_terms(rows.X.shape[-1]) is not None and noise.min() > 0
+            if observed.is_measured and may_merge and (replicates := self._replicates_in(k, rows.X)):
+                rows = replace(rows, X=rows.X[replicates.first])
+                residual, noise, density = replicates.merged(residual, noise)
+                scatter.append(density)
+            blocks.append(rows)
+            columns.append((residual, noise, torch.full_like(noise, observed.is_structural)))
+        table = RowTable.of(blocks, self.outputs)
+        residual, noise, flags = map(table.arrange, zip(*columns, strict=True))
+        return Arranged(table, residual, noise, flags > 0, sum(scatter))
 
     @torch.no_grad()
     def draw_minibatch(
-        self, observations: Sequence[Observations], size: int, most_neighbors: int
+        self, observations: Sequence[Observations], size: int | None, most_neighbors: int
     ) -> Minibatch:
-        """About `size` terms of the likelihood, with neighbours in the metric of the present lengthscales."""
-        table, _, _, is_structural = self._arranged(observations)
+        """Terms of the likelihood that hold about `size` rows, or all. Neighbours follow the present lengthscales."""
+        table, _, _, is_structural, _ = self.arranged(observations)
         X = table.X / neighbor_scales(self.prior.covar_module, table.X)
         order = maximin_order(X)
         order = order[
             (~is_structural.any(1)[order]).byte().argsort(stable=True)
         ]  # the data are given these rows
         count = min(self.options.num_neighbors, most_neighbors)
+        size = len(X) if size is None else math.ceil(size * len(X) / table.is_present.sum().item())
         if size < len(X):
             count = min(count, max(_MOST_ROWS // len(table.columns), 8))
         return Minibatch.draw(X, order, count, size)
@@ -69,10 +115,10 @@ class NeighborSolver(Solver):
     def log_evidence(self, observations: Sequence[Observations]) -> Tensor:
         if not (total := sum(map(len, observations))):
             return observations[0].y.sum()
-        table, residual, noise, is_structural = self._arranged(observations)
+        table, residual, noise, is_structural, scatter = self.arranged(observations)
         is_shared = self.options.distributed and self.minibatch is not None
-        batch = self.minibatch or self.draw_minibatch(observations, total, total)
-        return log_density(
+        batch = self.minibatch or self.draw_minibatch(observations, None, total)
+        return scatter + log_density(
             self.prior.covar_module,
             table,
             residual,
@@ -86,14 +132,24 @@ class NeighborSolver(Solver):
     def condition(self, observations: Sequence[Observations]) -> Conditioned:
         if not any(map(len, observations)):
             return KernelSolver(self.prior, self.domain).condition(observations)
-        prior, options = copy.deepcopy(self.prior).requires_grad_(False), self.options
-        table, residual, noise, _ = self._arranged(observations)
-        given = prior.covar_module, table.mapped(torch.clone), residual, noise, options.num_neighbors
+        table, residual, noise, *_ = self.arranged(observations)
+        table, options = table.mapped(torch.clone), self.options
+        # A fit asks for the same posterior more than once: to examine the noise, and then for its own use.
+        prior = copy.deepcopy(self.prior).requires_grad_(False)
+        key = [*table.tensors(), residual, noise, *prior.parameters(), *prior.buffers()]
+        if self._latest is not None and _are_equal(self._latest[0], key):
+            return self._latest[1]
+        self._latest = None
+        given = prior.covar_module, table, residual, noise, options.num_neighbors
         if isinstance(options, LocalOptions):
             regression = local_regression(*given, is_greedy=options.selection == "greedy")
         else:
-            regression = vecchia_regression(*given)
-        return NeighborPosterior(prior, self.domain, regression, [], noise.new_zeros(0, 0))
+            regression = vecchia_regression(
+                *given, simulates=not all(each.is_measured for each in observations)
+            )
+        posterior = NeighborPosterior(prior, self.domain, regression, [], noise.new_zeros(0, 0))
+        self._latest = key, posterior
+        return posterior
 
     def differentiable(self, observations: Sequence[Observations]) -> Conditioned:
         raise UnsupportedError(
@@ -116,11 +172,14 @@ class NeighborSolver(Solver):
         notes = [
             f"{rows:,} rows act through a sparse inverse Cholesky factor with {options.num_neighbors} neighbours"
         ]
-        if not all(observed.is_measured for observed in observations):
+        if conditioned.regression.system is not None:
             notes.append(
-                "variances use the equations at nearby points and at a coarse scale only, so they are too wide"
+                f"standard deviations come from {SIMULATIONS} simulations, and are good to about 15%"
             )
         return [*notes, *conditioned.regression.warn_if_inaccurate()]
 
     def forget(self) -> None:
         self.minibatch = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_replicates": {}, "_latest": None}
