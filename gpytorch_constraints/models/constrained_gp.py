@@ -59,6 +59,7 @@ from gpytorch_constraints.models.planning.rebuilding import (
     rebuild_for_objective,
     rebuild_if_rescaled,
 )
+from gpytorch_constraints.models.planning.rough_choice import refit_if_rough
 from gpytorch_constraints.models.planning.solver_choice import SolverOptions
 from gpytorch_constraints.models.policy import Plan
 from gpytorch_constraints.models.predictive.chunked import MOST_AT_ONCE, Chunked
@@ -234,7 +235,9 @@ class ConstrainedGP(Saving, Streaming, GP):
         arguments = self._gps, self._training_data, self.constraints, self._options
         rebuilt = rebuild_for_objective(*arguments, chosen.name) or rebuild_if_rescaled(*arguments)
         with all_or_nothing(gps := rebuilt or self._gps):
-            fit_gps(gps, replace(chosen, warm_start=False) if rebuilt else chosen)
+            fit_gps(gps, chosen := replace(chosen, warm_start=False) if rebuilt else chosen)
+            if rough := refit_if_rough(gps, *arguments[1:], chosen):
+                gps = rebuilt = rough
             if not any(map(warn_of_equation_misfit, gps)):
                 warn_of_misfits(gps)
         if rebuilt:

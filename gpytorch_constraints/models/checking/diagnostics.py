@@ -15,12 +15,15 @@ from torch import Tensor
 
 from gpytorch_constraints._utils.sizes import spread
 from gpytorch_constraints.models.checking.report import Diagnostic
+from gpytorch_constraints.models.gp.fine_structure import residual_correlation
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.gp.process import PosteriorProcess
 from gpytorch_constraints.models.gp.residuals import Residuals, constrained_residuals, tail_probabilities
 from gpytorch_constraints.models.noise import outliers
 from gpytorch_constraints.models.noise.variance_function import estimate_variance
 from gpytorch_constraints.models.observations.base import Observations
+from gpytorch_constraints.models.solvers.base import Conditioned
+from gpytorch_constraints.models.solvers.neighbors.solver import NeighborSolver
 
 _SIGNIFICANT, _CERTAIN = 5e-3, 1e-5  # p-values: for a finding, and for a warning
 _LEAST_FREEDOM = 0.05  # a row that the fit passes through says nothing about the noise
@@ -36,7 +39,12 @@ def diagnose(gp: OutputGP, process: PosteriorProcess, *, severe_only: bool = Fal
     for output, data in zip(gp.outputs, gp.training_data, strict=True):
         if gp.data.is_fitted and len(data) >= _LEAST_ROWS:
             tests = _Tests(output, data, constrained_residuals(process, data), _names(gp, output))
-            found += [each for each in tests.run(severe_only) if each.is_severe or not severe_only]
+            # The sparse factor follows every row, and its means are dear.
+            has_room = len(data) >= gp.policy.min_rows_for_scales and not isinstance(
+                gp.solver, NeighborSolver
+            )
+            results = tests.run(severe_only, process.conditioned if has_room else None)
+            found += [each for each in results if each.is_severe or not severe_only]
     return found
 
 
@@ -102,7 +110,8 @@ class _Tests:
             name, self.output, measured, advice if fails else "", not fails, bool(fails and severe)
         )
 
-    def run(self, severe_only: bool) -> Iterator[Diagnostic]:
+    def run(self, severe_only: bool, conditioned: Conditioned | None) -> Iterator[Diagnostic]:
+        """With `conditioned`, the closest of all rows are compared too."""
         if self.inequalities and self.data.is_gaussian:
             yield self._constraints()
         if len(self.rows.X) < _LEAST_ROWS or self._error < _NEGLIGIBLE:
@@ -111,6 +120,8 @@ class _Tests:
             yield self._coverage(tails)
         yield self._structure()
         if self.data.is_gaussian:
+            if conditioned is not None:
+                yield self._resolution(conditioned)
             yield from self._replicates()
             if not severe_only:
                 yield from self._shape_of_noise()
@@ -146,6 +157,17 @@ class _Tests:
         return self._result(
             "structure", f"the errors of {name} have correlation {correlation:.2f}", advice, fails, severe
         )
+
+    def _resolution(self, conditioned: Conditioned) -> Diagnostic:
+        found = residual_correlation(conditioned, self.data)
+        where = "" if found.input is None else f" in input {found.input}"
+        measured = f"the residuals of the closest rows{where} have correlation {found.value:.2f}"
+        advice = "Detail that the prior cannot follow is taken for noise, so intervals of the function are too narrow. "
+        advice += 'Try solver="vecchia"' + (
+            ", and check that the constraints are true." if self.inequalities else "."
+        )
+        fails = found.is_significant and found.value > 0.3
+        return self._result("resolution", measured, advice, fails, found.value > 0.6 and self._error > 0.02)
 
     def _replicates(self) -> Iterator[Diagnostic]:
         rows = self.all_rows

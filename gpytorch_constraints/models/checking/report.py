@@ -36,7 +36,8 @@ class Diagnostic:
     """One comparison of the model with the training data of one output.
 
     Attributes:
-        name: `"coverage"`, `"structure"`, `"replicates"`, `"evenness"`, `"outliers"` or `"constraints"`.
+        name: `"coverage"`, `"structure"`, `"resolution"`, `"replicates"`, `"evenness"`, `"outliers"` or
+            `"constraints"`.
         output: The column of Y.
         measured: What was found, in words.
         advice: What to try, if it is not `ok`.

@@ -70,7 +70,9 @@ def knot_counts(d: int, n: int) -> list[int]:
 def finest_needed(
     fits: Iterable[tuple[SplineBasis, SufficientStatistics]], negligible: float
 ) -> tuple[SplineBasis, SufficientStatistics]:
-    """Refine while an F-test finds that the finer basis explains clearly more than noise would.
+    """Refine whenever an F-test finds that a finer basis explains clearly more than noise would.
+
+    One that gains nothing does not end the search, since the detail may be finer still.
 
     Args:
         fits: Ever finer bases, each with its summary of the same rows.
@@ -83,7 +85,6 @@ def finest_needed(
         extra, left = fine.size - basis.size, after.count - fine.size
         # From a ratio of 2 on, the bias that goes outweighs the variance that comes. Few rows need a margin.
         ratio = 2 if after.count > MANY_ROWS else 3
-        if min(extra, left) <= 0 or (summary.misfit - after.misfit) / extra <= ratio * after.misfit / left:
-            break
-        basis, summary = candidate
+        if min(extra, left) > 0 and (summary.misfit - after.misfit) / extra > ratio * after.misfit / left:
+            basis, summary = candidate
     return basis, summary

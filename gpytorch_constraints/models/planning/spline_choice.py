@@ -24,11 +24,18 @@ _NOT_INTERPOLATED = (PositiveIndexKernel, LinearTruncatedFidelityKernel)
 _COPIES = 30  # of the covariance of the coefficients, in a training step
 
 
+def _has_bounds_at_most(spec: OutputSpec) -> bool:
+    return all(each.bounds_values for constraint in spec.constraints for each in constraint.inequalities())
+
+
 def _has_many_rows(spec: OutputSpec) -> bool:
     """Whether there are inequalities, too many rows for dense algebra, and no operator beyond a cubic."""
     d, constraints = spec.domain.dim, spec.constraints
+    # Clipping serves bounds under any solver, and a spline would take fine structure for noise.
+    is_clipped = spec.policy.scores_solvers and spec.data.is_gaussian and _has_bounds_at_most(spec)
     return (
         len(spec.data) > spec.policy.max_rows_without_spline
+        and not is_clipped
         and any(constraint.inequalities() for constraint in constraints)
         and all(operator.order(d) in (0, 1, 2, 3) for c in constraints for operator in c.used_operators())
     )

@@ -1,5 +1,6 @@
 """The two steps of a fit that only the default prior in one input has: the outcome's warp, and the forecast."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 
@@ -20,13 +21,42 @@ from gpytorch_constraints.models.observations.skewed import SkewedObservations
 from gpytorch_constraints.models.priors.curve import CurveKernel
 from gpytorch_constraints.models.priors.transforms import WarpedKernel
 from gpytorch_constraints.models.solvers.basis.curve import CurveSolver
+from gpytorch_constraints.models.training.fitting import GPOptimizer
 from gpytorch_constraints.models.training.forecast import POINTS, forecast_tables, recent_rise
 from gpytorch_constraints.models.training.outcome_warp import choose_strength
 from gpytorch_constraints.operators.rows import Rows
 
 _DRAWS = 256
+_MANY_COEFFICIENTS = 60
 _DOUBT = 0.5  # of a shortfall, which puts it at the edge of a 95% interval
 _SHARP = 100  # rows, from which the hyperparameters for no warp are a poor start for sampling those with one
+
+
+def _search_at_all_scales(gp: OutputGP, search: Callable[[], None]) -> None:
+    """If the data have asked for many knots, also start from a lengthscale of a few, which the prior rarely draws."""
+    search()
+    solver, kernel = gp.solver, gp.parts.covar_module
+    if not (isinstance(solver, CurveSolver) and isinstance(kernel, CurveKernel)):
+        return
+    if solver.size < _MANY_COEFFICIENTS or len(gp.data) < gp.policy.min_rows_for_scales or not gp.learned():
+        return
+    optimizer = GPOptimizer([gp], gp.log_posterior)
+    present, like = optimizer.encode(), kernel.log_lengthscale
+    starts = [
+        optimizer.encode(
+            {
+                kernel.log_lengthscale: torch.full_like(like, math.log(knots / solver.size)),
+                kernel.log_roughness: (gp.data.level() / kernel.variance).log() / 2 - kernel.log_amplitude,
+                kernel.log_width: torch.ones_like(like),
+            }
+        ).detach()
+        for knots in (3, 8)
+    ]
+    level = optimizer.value(present)
+    with silenced(ConvergenceWarning):
+        optimizer.run(starts, 1)
+    if optimizer.value(optimizer.encode()) < level:
+        optimizer.move(present)
 
 
 def search_curve(gp: OutputGP, search: Callable[[], None], *, may_warp: bool) -> None:
@@ -38,14 +68,14 @@ def search_curve(gp: OutputGP, search: Callable[[], None], *, may_warp: bool) ->
         # Exact data make the evidence ragged with rounding. Its maximum only starts the importance sampling.
         is_ragged = isinstance(kernel, CurveKernel) and gp.takes_mixtures and not data.is_noisy
         with silenced(ConvergenceWarning) if is_ragged else nullcontext():
-            search()
+            _search_at_all_scales(gp, search)
         return
     strength = data.values.new_zeros(())
     for remaining in reversed(range(2 if len(data) < _SHARP else 3)):
         if strength != data.warp.strength:
             data.warp.set_strength(data.values, strength)
             gp.forget()
-        search()
+        _search_at_all_scales(gp, search)
         if not (remaining and may_warp and gp.takes_batches):
             return
         strength = choose_strength(gp, solver, data)
