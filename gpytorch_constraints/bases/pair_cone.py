@@ -104,7 +104,11 @@ class PairCone:
         rows = torch.stack([each.sign * self._rows(m, each.order, device) for each in bounds])
         self.floor = rows.new_tensor([each.bound for each in bounds])[:, None, None]
         inputs = torch.tensor([each.input for each in bounds], device=device)
-        owners, eye = torch.arange(len(bounds), device=device), torch.eye(m, dtype=rows.dtype, device=device)
+        owners, coarse = torch.arange(len(bounds), device=device), basis.pair_resolution
+        eye = refine = torch.eye(coarse, dtype=rows.dtype, device=device)
+        if coarse < m:  # a pair term's splines are splines on the main effects' knots too
+            nodes = self._splines.nodes
+            refine = torch.linalg.solve(self._splines(nodes), unit_splines(coarse, device)(nodes))
 
         found = [
             (term, owner, pair.index(each.input))
@@ -113,7 +117,7 @@ class PairCone:
             if each.input in pair
         ]
         term, owner, side = torch.tensor(found, dtype=torch.long, device=device).reshape(-1, 3).T
-        along_first = rows[owner, :, None, :, None] * eye[:, None, :]
+        along_first = (rows @ refine)[owner, :, None, :, None] * eye[:, None, :]
         paired = torch.where(side[:, None, None, None, None] == 0, along_first, along_first.mT)
         paired = paired.flatten(-2).transpose(1, 2).contiguous()
 

@@ -75,6 +75,11 @@ def unit_splines(size: int, device: torch.device) -> UnitSplines:
     )
 
 
+def coarsened(size: int, factor: int) -> int:
+    """How many cubic B-splines there are on every `factor`-th knot of `size` of them."""
+    return (size - 3) // factor + 3
+
+
 @dataclass(frozen=True)
 class PairBasis:
     """The functions `Σ f_j(u_j) + Σ f_jk(u_j, u_k) + g(index) + Σ u_j h_j(z)`, where the index is linear in `u`.
@@ -85,11 +90,12 @@ class PairBasis:
 
     Attributes:
         dim: The number of inputs.
-        resolution: The B-splines along each of them.
+        resolution: The B-splines of each main effect.
         pairs: The inputs `(j, k)` of each pair term.
         index_resolution: The B-splines of `g`, or 0 for none.
         varying: The inputs that have a varying slope.
         anchors: The number of coefficients of each varying slope.
+        refinement: How many intervals between a main effect's knots make one of a pair term's.
     """
 
     dim: int
@@ -98,14 +104,20 @@ class PairBasis:
     index_resolution: int = 0
     varying: Sequence[int] = ()
     anchors: int = 0
+    refinement: int = 1
+
+    @property
+    def pair_resolution(self) -> int:
+        """The B-splines of a pair term along each of its inputs."""
+        return coarsened(self.resolution, self.refinement)
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
         """For each kind of term: how many there are, and the number of coefficients of each."""
-        m, index = self.resolution, self.index_resolution
+        index = self.index_resolution
         return [
-            (self.dim, m),
-            (len(self.pairs), m * m),
+            (self.dim, self.resolution),
+            (len(self.pairs), self.pair_resolution**2),
             (min(index, 1), index),
             (len(self.varying), self.anchors),
         ]
@@ -124,7 +136,8 @@ class PairBasis:
         """The functions of all terms but the varying slopes, at `... x n x dim` float64 points and their indices."""
         splines = unit_splines(self.resolution, u.device)
         values = splines(u)
-        first, second = (values[..., [pair[side] for pair in self.pairs], :] for side in (0, 1))
+        coarse = values if self.refinement == 1 else unit_splines(self.pair_resolution, u.device)(u)
+        first, second = (coarse[..., [pair[side] for pair in self.pairs], :] for side in (0, 1))
         parts = [
             (values + splines.tails(u)).flatten(-2),
             (first[..., None] * second[..., None, :]).flatten(-3),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpytorch_constraints._utils.priors import add_normal_parameter
 from gpytorch_constraints._utils.sizes import spread
+from gpytorch_constraints.bases.pairs import coarsened
 from gpytorch_constraints.bases.precision import Float64Module
 from gpytorch_constraints.kernels.pair_prior import Features, PairPrior
 
@@ -17,6 +18,7 @@ _QUANTILES = 16
 _FEW_ROWS = 8  # which say too little about where later ones will lie
 _MOST_VARYING = 3
 _MOST_COEFFICIENTS = 1800  # of all pair terms
+_MOST_INTERVALS = 30  # about, between the knots of a main effect
 _EDGE = 1e-6  # of the box's width, so that rounding leaves its faces inside the splines
 
 
@@ -31,9 +33,18 @@ def quantiles_of(values: Tensor, levels: Tensor) -> Tensor:
     return ordered[places.floor().long()].lerp(ordered[places.ceil().long()], places.frac()[:, None])
 
 
+def _most_pair_intervals(d: int) -> int:
+    """Between the knots of a pair term, whose cost grows with the fourth power of their number."""
+    return 15 if d <= 2 else 10 if d <= 3 else 7 if d <= 5 else 5 if d <= 8 else 4
+
+
 def _resolution(n: int, d: int) -> int:
-    finest = 18 if d <= 2 else 13 if d <= 3 else 10 if d <= 5 else 8 if d <= 8 and n > 200 else 7
-    return min(finest, max(7, round(3 + 1.6 * (n / d) ** 0.5), 14 - 2 * d))
+    """That of the main effects. Where it is finer than the pair terms', it has all their knots."""
+    intervals, step = (
+        min(max(4, round(1.6 * (n / d) ** 0.5), 11 - 2 * d), _MOST_INTERVALS),
+        _most_pair_intervals(d),
+    )
+    return 3 + (intervals if intervals <= step else round(intervals / step) * step)
 
 
 class PairLayout(Float64Module):
@@ -82,9 +93,18 @@ class PairLayout(Float64Module):
             ]
         )
 
+    @property
+    def refinement(self) -> int:
+        """How many intervals between a main effect's knots make one of a pair term's."""
+        return max((int(self.resolution) - 3) // _most_pair_intervals(len(self.trend)), 1)
+
+    @property
+    def _affordable_pairs(self) -> int:
+        return _MOST_COEFFICIENTS // coarsened(int(self.resolution), self.refinement) ** 2
+
     def most_pairs(self, n: int) -> int:
         """How many pair terms to keep for `n` rows."""
-        return min(max(n // 4, 10), _MOST_COEFFICIENTS // int(self.resolution) ** 2)
+        return min(max(n // 4, 10), self._affordable_pairs)
 
     def adapt(self, X: Tensor, orientation: int = 1) -> None:
         """Place the splines around `n x d` data, for an outcome that is multiplied by `orientation`, 1 or -1.
@@ -112,7 +132,7 @@ class PairLayout(Float64Module):
         self.quantiles, self.trend = rounded(typical).clamp(0, 1), signs.abs()
         self.resolution, upper = X.new_tensor(_resolution(len(X), d)), self.candidates().triu()
         # Until a fit finds the pairs that matter, the first ones stand in.
-        upper = upper * (upper.flatten().cumsum(0) <= _MOST_COEFFICIENTS // self.resolution**2).view(d, d)
+        upper = upper * (upper.flatten().cumsum(0) <= self._affordable_pairs).view(d, d)
         self.adjacency = upper + upper.T
 
     def unit(self, X: Tensor) -> Tensor:
@@ -125,7 +145,9 @@ class PairLayout(Float64Module):
         )
         quantiles, trend, adjacency = (each.clone() for each in (self.quantiles, self.trend, self.adjacency))
         terms = self.free, self.varying, self.categories
-        return PairPrior(int(self.resolution), quantiles, trend, warped, adjacency, *terms, is_signed)
+        return PairPrior(
+            int(self.resolution), self.refinement, quantiles, trend, warped, adjacency, *terms, is_signed
+        )
 
 
 class PairKernel(Kernel):

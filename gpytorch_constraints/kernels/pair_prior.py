@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpytorch_constraints.bases.pairs import unit_splines
+from gpytorch_constraints.bases.pairs import UnitSplines, coarsened, unit_splines
 from gpytorch_constraints.bases.warps import centring_bend, warp_input
 
 INDEX_RESOLUTION = 18
@@ -49,7 +49,8 @@ class PairPrior:
     """What is fixed before the hyperparameters are learned.
 
     Attributes:
-        resolution: The B-splines along each input.
+        resolution: The B-splines of each main effect.
+        refinement: How many intervals between a main effect's knots make one of a pair term's.
         quantiles: `k x d` typical values of each input, over which every term is centred.
         trend: `d` values: 1 or -1 where the function rises or falls, else 0.
         warped: `d` flags for the inputs that get a learned warp.
@@ -62,6 +63,7 @@ class PairPrior:
     """
 
     resolution: int
+    refinement: int
     quantiles: Tensor
     trend: Tensor
     warped: Tensor
@@ -151,6 +153,11 @@ def _log_ranks(resolution: int, like: Tensor) -> Tensor:
     return torch.arange(1, resolution - 1, dtype=like.dtype, device=like.device).log()
 
 
+def _centred_modes(splines: UnitSplines, points: Tensor) -> Tensor:
+    """B-splines sum to one, so a function is centred by subtracting its mean at `points` from its coefficients."""
+    return splines.modes - splines.cubes(points).mean(-2, keepdim=True) @ (splines.from_cubes @ splines.modes)
+
+
 class PairProcess:
     """The prior at `S` sets of hyperparameters.
 
@@ -164,16 +171,15 @@ class PairProcess:
 
     def __init__(self, prior: PairPrior, values: dict[str, Tensor]) -> None:
         self.prior, self.values = prior, values
-        self._splines = splines = unit_splines(prior.resolution, prior.trend.device)
+        self._splines = unit_splines(prior.resolution, prior.trend.device)
+        self._pair_splines = unit_splines(coarsened(prior.resolution, prior.refinement), prior.trend.device)
         typical = self._warped(prior.quantiles, inside=True)
         self._centre = typical.mean(-1, keepdim=True)
         # An input that the data hardly vary must not get a large effect from the prior alone.
         variance = (typical - self._centre).square().mean(-1) + 1e-6
         unexplored = (1 - (12 * variance).sqrt()).relu().square()
         spread = (variance + unexplored / 3).sqrt()
-        # B-splines sum to one, so a function is centred by subtracting its mean from its coefficients.
-        means = splines.cubes(typical).mean(-2, keepdim=True) @ (splines.from_cubes @ splines.modes)
-        modes, line = splines.modes - means, (12**-0.5 / spread)[..., None]
+        modes, line = _centred_modes(self._splines, typical), (12**-0.5 / spread)[..., None]
 
         roughness = (values["roughness"] + values["shared_roughness"])[..., None]
         curves = (roughness - values["decay"].exp()[..., None] * _log_ranks(prior.resolution, line)).exp()
@@ -189,7 +195,9 @@ class PairProcess:
             values["interaction"] + (values["shared_interaction"] - values["shared_amplitude"]) / 2
         ).exp()
         paired = torch.cat([line, curves * values["pair_roughness"].exp()[..., None]], -1)
-        self._factor_roots = modes * (share[..., None] * size * paired)[..., None, :]
+        if prior.refinement > 1:
+            modes = _centred_modes(self._pair_splines, typical)
+        self._factor_roots = modes * (share[..., None] * size * paired[..., : modes.shape[-1]])[..., None, :]
 
         direction = amplitude * values["direction"]
         length = (direction.square().sum(-1, keepdim=True) + 1e-12).sqrt()
@@ -251,7 +259,8 @@ class PairProcess:
         if self.prior.varying:
             loadings = torch.cat([loadings, self.levers(u) * self.slope_amplitudes[:, None]], -1)
         free = self.free_coordinates(t, u) if self.prior.free else loadings[..., :0]
-        return Features(mean, torch.cat(additive, -1), clamped @ self._factor_roots, free, loadings)
+        coarse = clamped if self.prior.refinement == 1 else self._pair_splines(u)
+        return Features(mean, torch.cat(additive, -1), coarse @ self._factor_roots, free, loadings)
 
     def covariance(self, left: Features, right: Features) -> Tensor:
         """`S x n1 x n2`."""

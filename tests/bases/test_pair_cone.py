@@ -26,10 +26,12 @@ def test_splines_are_scipys(size):
     np.testing.assert_allclose(unit_splines(size, CPU)(u), expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("refinement", [1, 3])
 @pytest.mark.parametrize("seed", range(4))
-def test_repaired_functions_meet_their_bounds_everywhere(seed):
+def test_repaired_functions_meet_their_bounds_everywhere(seed, refinement):
     torch.manual_seed(seed)
-    basis, direction = PairBasis(4, 6, [(0, 1), (0, 3), (1, 2), (2, 3)], 8), 0.3 * randn(4)
+    pairs, direction = [(0, 1), (0, 3), (1, 2), (2, 3)], 0.3 * randn(4)
+    basis = PairBasis(4, 3 + 3 * refinement, pairs, 8, refinement=refinement)
     bounds = [(0, 1, -1, 0.0), (1, 1, 1, 0.5), (1, 1, -1, -2.0), (2, 2, 1, 0.0), (2, 1, 1, 0.0)]
     bounds = [DerivativeBound(*each) for each in bounds]
     for chosen in (bounds[:1], bounds):

@@ -133,7 +133,13 @@ class WeightSpace:
                 self._slope_anchors = k = min(len(points), _MOST_SLOPE_ANCHORS)
                 slope_roots = process.slope_amplitudes[..., None, None] * factor[:, None, :k, :k]
         self.basis = PairBasis(
-            d, prior.resolution, prior.pairs, INDEX_RESOLUTION, prior.varying, self._slope_anchors
+            d,
+            prior.resolution,
+            prior.pairs,
+            INDEX_RESOLUTION,
+            prior.varying,
+            self._slope_anchors,
+            prior.refinement,
         )
         self.roots = [*process.roots(), slope_roots]
         self.constrained = sum(root.shape[-3] * root.shape[-1] for root in self.roots)
