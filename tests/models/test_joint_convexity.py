@@ -74,6 +74,12 @@ def test_the_constraint_does_not_raise_the_error(fitted):
     assert ours < free
 
 
+def test_projection_leaves_the_intervals_wide_enough(fitted):
+    X = fitted[0].domain.sample(300, seed=5)
+    low, high = fitted[0].posterior(X).quantile([0.025, 0.975])[..., 0]
+    assert ((low < production(X)) & (production(X) < high)).double().mean() > 0.9
+
+
 def test_the_slope_is_that_of_the_mean(fitted):
     X = fitted[0].domain.sample(5, seed=5).requires_grad_()
     (slopes,) = torch.autograd.grad(fitted[0].posterior(X).mean.sum(), X)

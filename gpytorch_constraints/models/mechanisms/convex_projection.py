@@ -16,7 +16,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from gpytorch_constraints._utils.random import thinning
+from gpytorch_constraints._utils.random import normals, thinning
 from gpytorch_constraints.bases.convex import ConvexBasis
 from gpytorch_constraints.constraints.base import Inequality
 from gpytorch_constraints.domains.base import Domain
@@ -138,18 +138,32 @@ class ConvexMap(DrawMap):
         self.weights = (variance + 0.1 * variance.median() + (1e-4 * size) ** 2).rsqrt()
         design, self.level = self.weights[:, None] * self.basis.evaluate(self.rows.X), draws.mean()
         # Few of the functions are ever used, and the cost of each draw grows with their number.
-        trial = _NonNegativeLeastSquares(design, self.basis.is_signed)(
-            self.weights * (torch.cat([draws.mean(0)[None], draws]) - self.level)
-        )
+        targets = self.weights * (torch.cat([draws.mean(0)[None], draws]) - self.level)
+        trial = _NonNegativeLeastSquares(design, self.basis.is_signed)(targets)
         self.used = ((trial > 0).any(0) | self.basis.is_signed).nonzero()[:, 0]
         self.solve = _NonNegativeLeastSquares(design[:, self.used], self.basis.is_signed[self.used])
+
+        # Projection adds curvature to a draw more often than it removes any. Of a shift against that, half survives.
+        fitted = trial @ design.T
+        self.offset = 2 * (fitted[0] - fitted[1:].mean(0))
+
+        # It also narrows the draws and moves them, which is no evidence about the function. A random constant, which
+        # keeps every shape, makes that up at the data. It is read off the part of a draw that the projection ignores.
+        fitted, data = fitted[1:] / self.weights + self.level, slice(_FILLING if len(X) else 0, None)
+        lost = (variance - fitted.var(0) + (draws - fitted).mean(0).square())[data].mean().relu()
+        contrast = normals(len(design), seed=0, like=X)
+        contrast = contrast - self.solve.Q @ (self.solve.Q.T @ contrast)
+        typical = ((targets[1:] - targets[0]) @ contrast).std().clamp_min(1e-6)
+        self.centre_targets, self.contrast = targets[0], contrast * lost.sqrt() / typical
 
     def _targets(self, paths: Paths) -> Tensor:
         return self.sign * (paths(self.rows) - (self.rows.X - self.centre) @ self.slopes)
 
-    def coefficients(self, paths: Paths) -> Tensor:
-        """The `count x len(used)` weights of the projected functions."""
-        return self.solve(self.weights * (self._targets(paths) - self.level))
+    def coefficients(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """The `count x len(used)` weights of the projected functions, and their `count` constants."""
+        targets = self.weights * (self._targets(paths) - self.level)
+        constants = self.level + (targets - self.centre_targets) @ self.contrast
+        return self.sign * self.solve(targets + self.offset), self.sign * constants
 
     def paths(self, before: Paths) -> Paths:
         return _ConvexPaths(before, self)
@@ -167,14 +181,15 @@ class _ConvexPaths(Composed):
     @cached_property
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _coefficients(self) -> Tensor:
-        return self.owner.sign * self.owner.coefficients(self.paths)
+    def _coefficients(self) -> tuple[Tensor, Tensor]:
+        return self.owner.coefficients(self.paths)
 
     def partial(self, X: Tensor, orders: Orders, output: int) -> Tensor:
-        owner = self.owner
-        values = (owner.basis.partial(X, orders)[..., owner.used] @ self._coefficients.T).movedim(-1, 0)
+        owner, (weights, constants) = self.owner, self._coefficients
+        values = owner.basis.partial(X, orders)[..., owner.used] @ weights.T
         if not any(orders):
-            return values + (X - owner.centre) @ owner.slopes + owner.sign * owner.level
+            return (values + constants).movedim(-1, 0) + (X - owner.centre) @ owner.slopes
+        values = values.movedim(-1, 0)
         return values + owner.slopes[orders.index(1)] if sum(orders) == 1 else values
 
 

@@ -3,13 +3,11 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, PolynomialKernel, ScaleKernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from gpytorch_constraints._utils.priors import add_normal_prior
+from gpytorch_constraints._utils.priors import add_normal_prior, log_positive
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.inference.projection import Projection
 from gpytorch_constraints.kernels.base.rescaled import RescaledKernel
@@ -33,8 +31,7 @@ def _convex_kernel(
     """A quadratic, and a Matérn process for what that leaves."""
     widths, d = bounds.diff(dim=0), bounds.shape[1]
     polynomial = PolynomialKernel(power=2).to(scale).requires_grad_(False)
-    logarithmic = Positive(transform=torch.exp, inv_transform=torch.log)
-    quadratic = ScaleKernel(polynomial, outputscale_constraint=logarithmic).to(scale)
+    quadratic = ScaleKernel(polynomial, outputscale_constraint=log_positive()).to(scale)
     add_normal_prior(quadratic, "raw_outputscale", scale.new_zeros(()), 1.5)
     # Under wide priors few rows switch the process off along some inputs, and intervals then miss the truth.
     rest = defaults.stationary_kernel(bounds, scale)
