@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -74,6 +75,25 @@ def test_the_fit_is_accurate_and_calibrated():
     assert all(
         finding.everywhere and finding.ok for finding in model.check(num_points=50, num_draws=16).findings
     )
+
+
+def test_the_offset_takes_away_much_of_the_rise_that_projection_adds():
+    X = points(40, 4, seed=0) * torch.tensor([0.8, 1, 1, 1])
+    y = (3 * X[:, 0]).clamp_max(1) + 0.3 * X[:, 1] + 0.1 * errors(40)
+    model = ConstrainedGP(X, y, Increasing(range(4)), domain=cube(4)).fit()
+    level, conditioned = torch.tensor([[0.5, 0.5, 0, 0], [1, 0.5, 1, 1]], **F64), model.gps[0].conditioned()
+    plain = replace(conditioned.pooled, weights=conditioned._project(conditioned._unprojected.weights)[0])
+    assert 0 < model.posterior(level).mean.diff(dim=0) < 0.8 * plain.values(level).mean(0).diff()
+
+
+def test_many_rows_refine_the_main_effects_and_not_the_pairs():
+    X = points(600, 4)
+    kernel = PairKernel(X, X.sum(-1))
+    process = kernel.layout.prior(is_signed=False).at(kernel.raw_hyperparameters.detach()[None])
+    space = WeightSpace(process, t := kernel.layout.unit(X[:30]))
+    assert (space.basis.resolution, space.basis.pair_resolution) == (24, 10)
+    features = space.features(t)[1][0]
+    torch.testing.assert_close(kernel.layout.scale**2 * features @ features.T, kernel(X[:30]).to_dense())
 
 
 def test_draws_of_measurements_have_the_stated_moments():

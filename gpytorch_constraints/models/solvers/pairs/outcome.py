@@ -8,16 +8,15 @@ mean of a measurement, which is an increasing function of `g`.
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gpytorch_constraints.bases.warps import OutcomeWarp, centring_bend
 from gpytorch_constraints.kernels.pair_prior import heavy_tailed
+from gpytorch_constraints.operators.quadrature import gauss_hermite
 
 SIZE = 4  # hyperparameters
 _JITTER = 1e-8
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +104,8 @@ class Outcome:
         return self.warp.inverse(torch.addcmul(self._centre, g.flatten(1), self._spread)).view(g.shape)
 
     def _quadrature(self, g: Tensor, inner: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.inverse(g[..., None] + inner.clamp_min(1e-300).sqrt()[..., None] * g.new_tensor(_NODES))
-        return values, g.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+        nodes, weights = gauss_hermite(4, g)
+        return self.inverse(g[..., None] + inner.clamp_min(1e-300).sqrt()[..., None] * nodes), weights
 
     def mean(self, g: Tensor, inner: Tensor) -> Tensor:
         """That of the outcome given `S x ...` values, under inner noise of variance `inner`."""

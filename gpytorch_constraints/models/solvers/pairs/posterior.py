@@ -23,8 +23,9 @@ from gpytorch_constraints.models.solvers.pairs.weights import Weights, spaced
 from gpytorch_constraints.operators.rows import Rows
 
 _DRAWS_AT_ONCE = 512
-_POOL, _LARGE_POOL, _LOOK_AHEAD_POOL = 256, 1024, 32
+_POOL, _LARGE_POOL, _PROJECTED_FANTASY_POOL = 256, 1024, 32
 _FEW_COEFFICIENTS = 260  # for which the large pool costs little
+_PILOT, _PILOT_TOLERANCE = 64, 0.02  # draws that measure the bias of the projection, and how closely
 _COMPARED = 64  # training rows, at and between which projected and Gaussian draws are compared
 
 
@@ -89,6 +90,23 @@ class PairConditioned(Conditioned):
         return Weights(coefficients, weights.others + steps[:, self._space.constrained :]), gap
 
     @cached_property
+    def _offset(self) -> Weights:
+        """What is added to Gaussian draws, so that the mean of their projections is near the projection of their mean.
+
+        A projection raises the slopes that are too low and keeps those that are too high. Where the data say little,
+        the mean would then climb too steeply. Of a shift across a condition, about half survives the projection.
+        """
+        projector, count = self._projector[0], 2 * max(_PILOT // (2 * len(self._noise)), 2)
+        mean, draws = self._gaussian.mean(), self._gaussian.draw(count, self._seed - 1, mirrored=True)
+        steps, _ = projector(Weights.joined([mean, draws]).coefficients, tolerance=_PILOT_TOLERANCE)
+        shift = 2 * (steps[..., :1] - steps[..., 1:].mean(-1, keepdim=True))
+        return Weights(projector.coefficients(shift), shift[:, self._space.constrained :])
+
+    def _project_draws(self, draws: Weights) -> tuple[Weights, Tensor]:
+        offset = self._offset
+        return self._project(Weights(draws.coefficients + offset.coefficients, draws.others + offset.others))
+
+    @cached_property
     @torch.inference_mode(False)
     @torch.no_grad()
     def _pool(self) -> tuple[PairFunctions, Tensor, Tensor]:
@@ -98,7 +116,7 @@ class PairConditioned(Conditioned):
         the data becomes a random constant in each draw, which keeps every shape. The rest joins the noise.
         """
         free, rows = self._unprojected, self._typical_rows
-        weights, gap = self._project(free.weights)
+        weights, gap = self._project_draws(free.weights)
         points = torch.stack([rows, rows.lerp(rows.roll(1, 0), 0.3 * self._space.process.prior.numeric)])
         both = Weights.joined([free.weights, weights])
         before, after = self._space.values(points, both).chunk(2, -1)
@@ -139,7 +157,9 @@ class PairConditioned(Conditioned):
         require_memory(size, f"Drawing {count:,} functions", "Draw fewer at a time.", draws.device)
         each, most = max(math.ceil(count / sets), 1), _DRAWS_AT_ONCE // sets
         parts = [
-            self._project(self._gaussian.draw(min(most, each - start), seed + 2 + start, mirrored=False))[0]
+            self._project_draws(
+                self._gaussian.draw(min(most, each - start), seed + 2 + start, mirrored=False)
+            )[0]
             for start in range(0, each, most)
         ]
         weights = Weights.joined(parts).shifted(constant * self._white(1, each, seed + 1, mirrored=False))
@@ -190,8 +210,8 @@ class PairConditioned(Conditioned):
         """
         batch, q = torch.broadcast_shapes(X.shape[:-2], y.shape[:-1], noise.shape[:-1]), X.shape[-2]
         sets, pooled, scales = len(self._noise), self.pooled, self.pooled.scales
-        count = min(max(_LOOK_AHEAD_POOL // sets, 2), self._each)
-        size = 8 * batch.numel() * sets * count * self._space.basis.size
+        count = min(max((_PROJECTED_FANTASY_POOL if project else _POOL) // sets, 2), self._each)
+        size = 8 * batch.numel() * sets * (count if project else 1) * self._space.basis.size
         require_memory(size, f"A batch of {batch.numel():,} fantasy models", "Use a smaller batch.", X.device)
         z, variances, _ = pooled.outcome.gaussian(
             ((y - scales.level) / scales.amplitude).expand(*batch, q).flatten(),

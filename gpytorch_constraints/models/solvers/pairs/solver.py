@@ -296,7 +296,7 @@ class PairSolver(Solver):
             + ", and a Gaussian process in the free inputs" * bool(layout.free)
             + ", through a learned warp of the outcome" * bool(self.outcome_quantiles.any())
         ]
-        if self.is_averaged:
+        if self.is_averaged and len(self.particles) > 1:
             notes.append(
                 f"results are averaged over {len(self.particles)} sets of hyperparameters, from chains of Hamiltonian "
                 "Monte Carlo that are too short to check for mixing"
