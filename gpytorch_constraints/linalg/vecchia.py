@@ -77,7 +77,10 @@ class VecchiaLinearOperator(LinearOperator):
     @cached_property
     @torch.enable_grad()  # it is kept, so it needs its gradient even if its first use does not
     def factor(self) -> SparseInverseCholesky:
-        """The sparse factor of the inverse. It is computed in float64."""
+        """The sparse factor of the inverse. It is computed in float64.
+
+        :meta private:
+        """
         is_real = _with_self(self.neighbors) >= 0
         blocks = self.blocks.double() * (is_real[:, :, None] & is_real[:, None, :])
         root, nugget = cholesky(blocks + (~is_real).to(blocks).diag_embed())

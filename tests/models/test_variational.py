@@ -84,6 +84,51 @@ def test_adam_learns_a_monotone_function_in_float32():
         assert torch.equal(each.posterior(X[:200]).mean, posterior.mean)
 
 
+def test_jointly_convex_inputs_interact():
+    box, X = Box([-1, -1], [1, 1]), 2 * torch.rand(2000, 2) - 1
+    truth = X.sum(1) ** 2
+    model = ConstrainedVariationalGP(gpc.Convex([0, 1]), domain=box)
+    train(model, GaussianLikelihood(), X, truth + 0.1 * torch.randn(2000), 100)
+    assert (model.posterior(X).mean[:, 0] - truth).square().mean().sqrt() < 0.2  # no sum beats 0.67
+    assert model.check(num_points=100, num_draws=4).ok
+
+
+@settings(max_examples=4)
+@given(st.integers(0, 1000), st.sampled_from([1, -1]))
+def test_large_interactions_keep_slopes_and_bounds(seed, sign):
+    torch.manual_seed(seed)
+    box, bound = Box([0, 0, 0], [1, 2, 3]), gpc.Bounded(upper=1) if sign > 0 else gpc.Bounded(lower=-1)
+    known = [(gpc.Convex if sign > 0 else gpc.Concave)([0, 1, 2]), gpc.Decreasing(0), bound]
+    model = ConstrainedVariationalGP([*known, gpc.Bounded(-1, 1, operator=D(1))], domain=box).double().eval()
+    for parameter in model.variational_strategy.features.ridges.parameters():
+        parameter.data += torch.randn_like(parameter)
+    assert model.check(num_points=100, num_draws=4).ok
+    assert chord_gaps(lambda X: sign * model(X).mean, box, [0, 1, 2]).min() > -1e-9
+
+
+def test_natural_gradients_fit_large_counts_from_their_level():
+    class Poisson(gpytorch.likelihoods._OneDimensionalLikelihood):
+        def forward(self, f):
+            return torch.distributions.Poisson(f.exp())
+
+    def fitted(level):
+        model = ConstrainedVariationalGP(gpc.Increasing(), domain=(0, 1), natural=True)
+        model.mean_module.constant = level
+        elbo = VariationalELBO(Poisson(), model, num_data=len(X))
+        optimiser = gpytorch.optim.NGD(model.variational_parameters(), num_data=len(X), lr=0.3)
+        for _ in range(25):
+            optimiser.zero_grad()
+            (-elbo(model(X), y)).backward()
+            optimiser.step()
+        return model.eval()(X).mean
+
+    X = torch.rand(300, 1)
+    y = torch.poisson((7 + X[:, 0]).exp())
+    assert_close(fitted(y.mean().log()), 7 + X[:, 0], atol=0.05, rtol=0)
+    with pytest.raises(RuntimeError, match=r"mean_module\.constant"):
+        fitted(0.0)
+
+
 def test_it_classifies_on_top_of_a_network():
     X = torch.randn(1000, 5)
     labels, network = (

@@ -7,6 +7,7 @@ keeps its shapes.
 
 import itertools
 import math
+from typing import cast
 
 import gpytorch
 import torch
@@ -18,6 +19,7 @@ from gpytorch_constraints.bases.pair_cone import PairCone
 from gpytorch_constraints.bases.pairs import PairBasis, unit_splines
 from gpytorch_constraints.bases.warps import warp_input
 from gpytorch_constraints.domains.box import Box
+from gpytorch_constraints.models.variational.ridges import Ridges
 from gpytorch_constraints.models.variational.shapes import Shapes
 
 _PAIR_WEIGHTS = 300  # in all, which sets how many functions of each input enter a pair
@@ -34,7 +36,8 @@ class ShapedFeatures(gpytorch.Module):
     def __init__(self, shapes: Shapes, box: Box) -> None:
         super().__init__()
         d, self.shapes = box.dim, shapes
-        # Without terms between them, inputs that are each convex are jointly so.
+        # Without pair terms between them, inputs that are each convex are jointly so. They interact in the mean.
+        self.ridges = torch.nn.ModuleList(Ridges(dims, shapes.derivatives) for dims in shapes.joint)
         pairs = [
             pair
             for pair in itertools.combinations(range(d), 2)
@@ -66,7 +69,7 @@ class ShapedFeatures(gpytorch.Module):
         )
         self.anchors = Parameter(normals(len(self.free), _ANCHORS, seed=1, like=self.frequencies))
         self.log_varying_amplitudes = Parameter(torch.zeros(len(varying)))
-        self.constant, self.log_scale = Parameter(torch.zeros(())), Parameter(torch.zeros(()))
+        self.mean_module, self.log_scale = gpytorch.means.ConstantMean(), Parameter(torch.zeros(()))
         self.log_amplitudes, self.log_roughness = Parameter(torch.zeros(d)), Parameter(torch.zeros(d))
         self.log_interactions, self.bends = Parameter(torch.zeros(len(pairs))), Parameter(torch.zeros(d))
         self.direction = Parameter(torch.tensor(trend) + 0.1)
@@ -74,6 +77,19 @@ class ShapedFeatures(gpytorch.Module):
             Parameter(torch.zeros(())),
             Parameter(torch.zeros(())),
         )
+
+    @property
+    def constant(self) -> Tensor:
+        return self.mean_module.constant
+
+    def _unit(self, X: Tensor) -> Tensor:
+        lower, upper = self._box.bounds.to(X.device)
+        return ((X.double() - lower) / (upper - lower)).clamp(0, 1)
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The `... x n` prior mean, which has the shapes itself."""
+        level = self.constant.expand(X.shape[:-1])
+        return sum((each(self._unit(X).to(level)) for each in self.ridges), level)
 
     @property
     def sizes(self) -> list[int]:
@@ -111,8 +127,7 @@ class ShapedFeatures(gpytorch.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """`... x n x sum(sizes)` values at `... x n x d` points, of which those outside the box are moved to its edge."""
-        lower, upper = self._box.bounds.to(X.device)
-        unit = ((X.double() - lower) / (upper - lower)).clamp(0, 1)
+        unit = self._unit(X)
         unit = warp_input(unit, 2 * self.bends.double(), tails=False).where(self.get_buffer("warped"), unit)
         splines, dtype = unit_splines(self.basis.resolution, X.device), self.constant.dtype
         modes = (splines.cubes(unit) @ (splines.from_cubes @ splines.modes)).to(dtype)
@@ -173,6 +188,7 @@ class ShapedFeatures(gpytorch.Module):
             return shaped
         sign, bound = self.shapes.shifted
         least = sum((sign * part).amin(1).sum(0) for part in self.basis.split(self.coefficients(shaped))[:2])
+        least = least + sum(cast(Ridges, each).least(sign) for each in self.ridges)
         missing = bound - least - sign * (level + self.constant)
         return torch.cat([shaped[:-1], level + sign * missing.relu()])
 

@@ -7,6 +7,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.means import ConstantMean
 from gpytorch.models import ApproximateGP
 from torch import Tensor
 
@@ -73,6 +74,11 @@ class ConstrainedVariationalGP(ApproximateGP):
         super().__init__(ShapedVariationalStrategy(features, natural=natural))
         self.constraints, self.domain = known, region
         self._cache: tuple[Tensor, PosteriorProcess] | None = None
+
+    @property
+    def mean_module(self) -> ConstantMean:
+        """The level of the latent function. If that is far from 0, set its `constant` before training."""
+        return self.variational_strategy.features.mean_module
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         """The prior at `... x n x d` points, which does not obey the constraints.

@@ -26,10 +26,11 @@ _POOL, _CHUNK = 256, 256  # draws
 class _Features(AutodiffBasis):
     def __init__(self, features: ShapedFeatures, box: Box) -> None:
         super().__init__(box)
-        self.features, self._size = features, sum(features.sizes)
+        self.features, self._size = features, sum(features.sizes) + 1
 
     def evaluate(self, X: Tensor) -> Tensor:
-        return self.features(X)
+        """The features, and last the prior mean."""
+        return torch.cat([self.features(X), self.features.mean(X)[..., None]], -1)
 
 
 class _Weights(Conditioned):
@@ -40,7 +41,7 @@ class _Weights(Conditioned):
 
     def read(self, rows: Sequence[Rows]) -> PredictiveTerms:
         features = torch.cat([self.basis(each.X, each.operator) for each in rows], -2)
-        return PredictiveTerms(self.basis.features.constant * features[..., -1], features)
+        return PredictiveTerms(features[..., -1], features[..., :-1])
 
     def functions(self, draws: Tensor, seed: int) -> Functions:
         return Expansions(self, draws)
@@ -97,7 +98,7 @@ def variational_process(strategy: ShapedVariationalStrategy, domain: Domain) -> 
         f"the function has {basis.dim} main effect(s) and {len(basis.pairs):,} pair term(s), with {len(mean):,} weights"
     ]
     if shapes.joint:
-        notes.append("inputs that are jointly convex or concave do not interact with one another")
+        notes.append("interactions among jointly convex or concave inputs are estimated without uncertainty")
     conditioned = _Weights(_Features(features, Box(*domain.bounds)))
     maps = [ClipMap(shapes.clipped)] if shapes.clipped else []
     return PosteriorProcess(conditioned, result, domain, mean.new_zeros(1), maps=maps, notes=notes)

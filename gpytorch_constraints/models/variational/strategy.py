@@ -49,6 +49,16 @@ class NaturalDistribution(Float64Module, NaturalVariationalDistribution):
         for parameter in self.parameters():
             parameter.data = parameter.data.double()
 
+    def forward(self) -> MultivariateNormal:
+        try:
+            return super().forward()
+        except RuntimeError as error:
+            raise RuntimeError(
+                "The natural parameters are no longer those of a Gaussian. Train them with gpytorch.optim.NGD alone. "
+                "If you did, its steps overshot: start a new model with mean_module.constant near the level of the "
+                "latent function (for counts, the logarithm of their mean), or lower the learning rate."
+            ) from error
+
 
 class ShapedVariationalStrategy(gpytorch.Module):
     """q(w) = N(feasible(m), L Lᵀ) for weights w with a standard normal prior.
@@ -75,15 +85,12 @@ class ShapedVariationalStrategy(gpytorch.Module):
     def forward(self, x: Tensor, prior: bool = False, weights: Tensor | None = None) -> MultivariateNormal:
         """The marginal of q at `x`. `weights`, which are not whitened, replace its mean."""
         values, deviations = self.features(x), self.features.deviations()
+        level = self.features.mean(x)
         if prior:
-            return MultivariateNormal(
-                self.features.constant.expand(values.shape[:-1]), RootLinearOperator(values * deviations)
-            )
+            return MultivariateNormal(level, RootLinearOperator(values * deviations))
         _, mean, root = moments = self.moments()
         self._latest = moments if self.training else None
-        function = self.features.constant + values @ (deviations * mean if weights is None else weights).to(
-            values
-        )
+        function = level + values @ (deviations * mean if weights is None else weights).to(values)
         if not self.training and self.features.shapes.clipped:
             function = function.clamp(*limits(self.features.shapes.clipped, x.to(function), 0))
         return MultivariateNormal(
