@@ -1,15 +1,19 @@
 """The Vecchia and local solvers: satellite temperatures, a nonlinear PDE, and up to a million rough rows.
 
-    python -m benchmarks.neighbors satellite FOLDER [auto|vecchia|local|inducing|gpboost]
-    python -m benchmarks.neighbors pde POINTS
-    python -m benchmarks.neighbors rough ROWS [auto|vecchia|local]
+    python -m benchmarks.neighbors satellite FOLDER [auto] [local] [gpboost] ...
+    python -m benchmarks.neighbors pde POINTS ...
+    python -m benchmarks.neighbors rough ROWS ...
 
-Each command is one run, so that the peak memory is its own. Times are CPU seconds on one thread, for building,
-fitting and predicting. FOLDER holds `heaton_satellite.npz`: the arrays `lon`, `lat`, `temp`, `train` and `test` of
+Each solver or size gets a new process, so that the peak memory is its own. Times are CPU seconds on one thread, for
+building, fitting and predicting. GPBoost needs `pip install gpboost`.
+
+FOLDER holds `heaton_satellite.npz`: the arrays `lon`, `lat`, `temp`, `train` and `test` of
 Heaton et al. (2019), "A case study competition among methods for analyzing large spatial data" (NASA MODIS data).
 """
 
+import importlib
 import math
+import multiprocessing
 import resource
 import sys
 import time
@@ -29,7 +33,8 @@ def report(name: str, start: float, error: Tensor, deviation: Tensor) -> None:
     coverage = (error.abs() <= 1.96 * deviation).double().mean()
     print(
         f"{name}: RMSE {error.square().mean().sqrt():#.3g}, mean deviation {deviation.mean():.3g}, "
-        f"95% coverage {coverage:.3f}, {seconds:.0f} s, {memory:.2f} GB"
+        f"95% coverage {coverage:.3f}, {seconds:.0f} s, {memory:.2f} GB",
+        flush=True,
     )
 
 
@@ -46,7 +51,7 @@ def fit_and_report(name: str, X: Tensor, y: Tensor, test_X: Tensor, test_y: Tens
     report(name, start, posterior.mean[:, 0] - test_y, posterior.variance[:, 0].sqrt())
 
 
-def satellite(folder: str, solver: str = "auto") -> None:
+def satellite(folder: str, solver: str) -> None:
     data = np.load(Path(folder) / "heaton_satellite.npz")
     X, y = torch.tensor(np.stack([data["lon"], data["lat"]], 1)), torch.tensor(data["temp"])
     train, test = data["train"], data["test"]
@@ -103,7 +108,7 @@ def pde(points: str) -> None:
     report(f"{count:,} points", start, posterior.mean[:, 0] - series(test_X, 6), posterior.variance.sqrt())
 
 
-def rough(rows: str, solver: str = "auto") -> None:
+def rough(rows: str) -> None:
     """256 waves from 3 to 3,000 radians across the square, with the spectrum of a Brownian surface, plus noise."""
     torch.manual_seed(0)
     radii = torch.logspace(math.log10(3), math.log10(3000), 256, dtype=torch.float64)
@@ -111,9 +116,20 @@ def rough(rows: str, solver: str = "auto") -> None:
     phases, X = 2 * math.pi * torch.rand(256), torch.rand(int(rows) + 5000, 2, dtype=torch.float64)
     y = torch.cat([(part @ waves + phases).sin() @ radii**-0.5 for part in X.split(1024)]) / 2.5
     y += 0.05 * torch.randn_like(y)
-    fit_and_report(f"{int(rows):,} rows", X[5000:], y[5000:], X[:5000], y[:5000], solver)
+    fit_and_report(f"{int(rows):,} rows", X[5000:], y[5000:], X[:5000], y[:5000], "auto")
+
+
+def run(case: str, *arguments: str) -> None:
+    torch.set_num_threads(1)
+    importlib.import_module("gpytorch_constraints.models")  # before the clock starts
+    {"satellite": satellite, "pde": pde, "rough": rough}[case](*arguments)
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    {"satellite": satellite, "pde": pde, "rough": rough}[sys.argv[1]](*sys.argv[2:])
+    shared = 3 if sys.argv[1] == "satellite" else 2
+    for each in sys.argv[shared:] or ["auto", "gpboost"]:
+        process = multiprocessing.get_context("spawn").Process(target=run, args=(*sys.argv[1:shared], each))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(f"The run for {each} failed.")

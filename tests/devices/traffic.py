@@ -6,12 +6,15 @@ from functools import partial
 import torch
 from gpytorch.kernels import RBFKernel
 
+import gpytorch_constraints as gpc
 from gpytorch_constraints.distributions.approximations.propagation import propagate
 from gpytorch_constraints.distributions.samplers.hmc_torch import TorchChains
 from gpytorch_constraints.distributions.samplers.sampling import TruncatedSampler
+from gpytorch_constraints.kernels import SplineKernel
 from gpytorch_constraints.models.training.fitting import GPOptimizer
+from gpytorch_constraints.operators import D
 from tests.devices import parts, variational
-from tests.kinds import KINDS, points
+from tests.kinds import KINDS, bump, cube, data, points
 
 
 def traffic_of(work):
@@ -92,6 +95,18 @@ def projection(device):
     assert found.copies == 0, found
 
 
+def surface_projection(device):
+    """Of a tensor-product spline's draws, none needs the host's quadratic programs."""
+    kernel, known = SplineKernel(RBFKernel(), cube(2), knots=4), gpc.Increasing([0, 1])
+    model = gpc.ConstrainedGP(
+        *data(bump, 12, 2, device, torch.float64), known, covar_module=kernel, train_Yvar=0.1
+    )
+    result = model.gps[0].process().result
+    found = traffic_of(lambda: result.sample(16))
+    assert found.copies == 0, found
+    assert model.sample_paths(4)(points(model), operator=D(0)).min() > -1e-8
+
+
 FAULTS = {
     "identity": lambda K: K + torch.eye(len(K), dtype=K.dtype),
     "literal": lambda K: K * torch.tensor([1.0], dtype=K.dtype),
@@ -115,6 +130,7 @@ CASES = {
     "traffic counting": counting,
     "traffic hmc": hmc,
     "traffic projection": projection,
+    "traffic projection of a surface": surface_projection,
     "traffic variational adam": partial(variational_step, False),
     "traffic variational natural": partial(variational_step, True),
     "traffic ep": expectation_propagation,

@@ -14,7 +14,7 @@ from tests.kinds import cube, data, rise
 def trainer(natural, device):
     """A model, and a function that takes one training step."""
     X, Y = data(rise, 16, 4, device, torch.float32)
-    known = [gpc.Increasing([0, 1]), gpc.Concave(1), gpc.Bounded(upper=1)]
+    known = [gpc.Increasing([0, 1]), gpc.Concave([1, 2]), gpc.Bounded(upper=1)]
     model = ConstrainedVariationalGP(known, domain=cube(4), natural=natural).to(device)
     elbo = gpytorch.mlls.VariationalELBO(
         gpytorch.likelihoods.GaussianLikelihood().to(device), model, num_data=16
@@ -38,4 +38,7 @@ def trained_there(natural, device):
     require_on(device, torch.float32, model.posterior(X).rsample(), model.sample_paths(2)(X))
 
 
-CASES = {"variational adam": partial(trained_there, False)}
+CASES = {
+    "variational adam": partial(trained_there, False),
+    "variational natural": partial(trained_there, True),
+}
