@@ -79,7 +79,10 @@ class Observed(Constraint):
         super().__init__(output=output, at=select_rows(points, rows, count) if len(rows) else None)
 
     def for_outputs(self, outputs: Schema) -> list[Constraint]:
-        """With the columns of `Y` matched by name, and one `Observed` for each column if some have gaps."""
+        """With the columns of `Y` matched by name, and one `Observed` for each column if some have gaps.
+
+        :meta private:
+        """
         if coupled_columns(self):
             return [self] if len(self.Y) else []
         gaps, columns = self.Y.isnan(), self.output
@@ -101,11 +104,17 @@ class Observed(Constraint):
         return list(parts)
 
     def applies_to(self, output: int) -> bool:
-        """One that couples outputs counts for the first that it names."""
+        """One that couples outputs counts for the first that it names.
+
+        :meta private:
+        """
         return columns[0] == output if (columns := coupled_columns(self)) else super().applies_to(output)
 
     def column(self, output: int) -> int:
-        """The column of `Y` that measures an output."""
+        """The column of `Y` that measures an output.
+
+        :meta private:
+        """
         if coupled_columns(self):
             return 0
         return output if self.output is None else self.output.index(output)

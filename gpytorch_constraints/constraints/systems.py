@@ -54,7 +54,10 @@ class ODE(Constraint):
             )
 
     def equations(self, num_outputs: int) -> list[NonlinearEquation]:
-        """One equation for each rate."""
+        """One equation for each rate.
+
+        :meta private:
+        """
         columns = self.output or range(num_outputs)
         return [_Rate(self, j, k, len(columns), num_outputs) for k, j in enumerate(columns)]
 
