@@ -13,7 +13,7 @@ from torch import Tensor
 from gpytorch_constraints.domains import Polygon
 from gpytorch_constraints.operators.autodiff import Orders
 
-_POLES_REENTRANT, _POLES_CONVEX, _MOST_POLES = 24, 8, 300
+_POLES_REENTRANT, _POLES_CONVEX, _MOST_POLES = 40, 10, 300
 _CLUSTERING = 4.0
 _LEAST_TURN = math.radians(20)  # smaller turns of the outline are taken for a polygonal curve
 

@@ -98,6 +98,12 @@ class PiecewisePolynomials:
         design = values.new_zeros(len(values), self.size).scatter_add_(1, columns, values)
         return design, torch.linalg.cholesky(design.T @ design)
 
+    def supports(self) -> Tensor:
+        """For each function, the share of the interval on which it is not zero."""
+        widths = self.breakpoints.diff()
+        shares = (self.weights != 0) * (widths / widths.sum())[:, None]
+        return shares.new_zeros(self.size).index_add_(0, self.columns.flatten(), shares.flatten())
+
     def highest_columns(self) -> Tensor:
         """For each element, the columns of its two functions of highest degree."""
         last = self.columns.new_tensor(self.partition.sizes).clamp_min(self.order) + self.order
@@ -153,8 +159,10 @@ class ElementBasis:
         return torch.cat([self.interpolate(values)[: self.num_products], corners])
 
     def highest_terms(self, coefficients: Tensor) -> list[Tensor]:
-        """For each input and element along it, the size of the terms of highest degree: an error indicator."""
+        """For each input and element along it, the L2 norm of the terms of highest degree: an error indicator."""
         table = coefficients[: self.num_products].reshape(self.shape).abs()
+        for dim, factor in enumerate(self.factors):
+            table = (table.movedim(dim, -1) * factor.supports().sqrt()).movedim(-1, dim)
         return [
             table.movedim(dim, 0).reshape(factor.size, -1).amax(1)[factor.highest_columns()].amax(1)
             for dim, factor in enumerate(self.factors)

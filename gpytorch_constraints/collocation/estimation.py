@@ -22,6 +22,7 @@ _MOST_SEARCHED = 400  # rows of each set of measurements, while a start is sough
 # The slack of the equations, step by step. With much of it the function follows the data, and the coefficients
 # only have to match its derivatives, which is a problem with few local optima.
 _SLACKS = (1e-2, 2e-3, 5e-4, 1e-4, 2e-5, 4e-6, 4e-7, 2e-8)
+_VISCOSITIES = (1000, 100, 30, 10, 4, 2)
 _ROUNDS = 4  # of learning noise levels and priors
 
 
@@ -35,6 +36,8 @@ def solve(problem: Problem, *, learn: bool) -> Solution:
     solution = first_guess(problem, alone)
     if problem.data:
         solution = _search(problem.thinned(_MOST_SEARCHED), solution, learn)
+    elif not problem.is_linear and all(each.equation.start is None for each in problem.equations):
+        solution = _by_continuation(problem, solution)
     return polish(problem, solution, learn=learn)
 
 
@@ -46,6 +49,9 @@ def polish(problem: Problem, solution: Solution, *, learn: bool) -> Solution:
 
     def on_one_mesh(system: LeastSquares, solution: Solution) -> Solution:
         for _ in range(_ROUNDS):
+            if learn and problem.coefficients.size and problem.domain.dim == 1:
+                # Tight equations are a narrow, curved valley, along which the coefficients could only creep.
+                solution = system.minimise(solution, _SLACKS[-4], learn=True, steps=10, tolerance=0.05)[0]
             solution, linear = system.minimise(
                 solution, suitable_slack(system, solution), learn=learn, tolerance=enough
             )
@@ -59,6 +65,25 @@ def polish(problem: Problem, solution: Solution, *, learn: bool) -> Solution:
     solution = refine(problem, solution, _tolerance(problem), on_one_mesh)
     if problem.domain.dim == 1 and (whole := extended(problem, solution)) is not solution:
         solution = refine(problem, whole, _tolerance(problem), on_one_mesh)
+    return solution
+
+
+def _by_continuation(problem: Problem, solution: Solution) -> Solution:
+    """Follow the solution as the weight of the highest derivatives falls to its true value, like a viscosity.
+
+    While they dominate, the equations are nearly linear and have one solution. Where there are several in the end,
+    this leads to the smoothest, which Gauss-Newton from a constant can miss.
+    """
+    for factor in _VISCOSITIES:
+        system = LeastSquares(problem, solution.space)
+        for rows in system.equations:
+            rows.amplify_highest_derivatives(factor)
+        slack = max(suitable_slack(system, solution), _SLACKS[-3])
+        try:
+            found = system.minimise(solution, slack, learn=False, steps=10, tolerance=1)[0]
+        except ValueError:  # the true equations may well be defined where these are not
+            break
+        solution = found if found.converged else solution
     return solution
 
 

@@ -5,16 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from gpytorch_constraints._utils.sizes import rms
 from gpytorch_constraints.collocation.least_squares import LeastSquares
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.refinement import (
     by_element,
+    elements_of,
     fresh_residuals,
     least_slack,
     relative_residuals,
     suitable_slack,
 )
+from gpytorch_constraints.collocation.residuals import Residuals
 from gpytorch_constraints.collocation.solution import Solution
 
 # What a missing condition leaves open is represented only so well, and less slack would rule it out.
@@ -28,19 +29,21 @@ def posterior_root(problem: Problem, solution: Solution, *, learned: bool) -> Te
     Each equation is trusted only as far as it holds between its points: its rows get that residual as noise.
     """
     system = LeastSquares(problem, solution.space)
-    X, residuals = fresh_residuals(problem, solution)
-    errors = [rms(relative_residuals(rows, solution)) for rows in system.conditions]
-    for rows, fresh in zip(system.equations, residuals, strict=True):
-        if problem.domain.dim == 1:
-            sizes = torch.tensor(solution.space.mesh[0].sizes, device=X.device)
-            errors.append(by_element(solution, X, fresh**2, "mean").sqrt().repeat_interleave(sizes))
-        else:
-            errors.append(rms(fresh).maximum(rms(relative_residuals(rows, solution))))
+    mesh, (fresh, residuals) = solution.space.mesh, fresh_residuals(problem, solution)
+
+    def nearby(rows: Residuals, X: Tensor, values: Tensor) -> Tensor:
+        return by_element(mesh, X, values**2, "mean").sqrt()[elements_of(mesh, rows.X)]
+
+    errors = [
+        nearby(rows, rows.X, relative_residuals(rows, solution))
+        for rows in (*system.conditions, *system.equations)
+    ]
+    for k, (rows, own) in enumerate(zip(system.equations, residuals, strict=True), len(system.conditions)):
+        errors[k] = errors[k].maximum(nearby(rows, fresh, own))
     tangents = system.tangents(solution, learned)
     weights = system.weights(tangents, least_slack(problem) if problem.is_square else _LEAST_ERROR, errors)
-    factor = system.linearise(
-        solution, tangents, weights, system.prior_matrix(solution), searching=False
-    ).factor
+    prior = system.prior_matrix(solution, searching=False)
+    factor = system.linearise(solution, tangents, weights, prior, searching=False).factor
     return torch.linalg.solve_triangular(factor, torch.ones_like(factor[0]).diag(), upper=True)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from gpytorch_constraints._utils.checks import first_row
 from gpytorch_constraints._utils.linalg import cholesky
 from gpytorch_constraints._utils.memory import require_memory
-from gpytorch_constraints._utils.sizes import spread
+from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints.collocation.points import condition_points, interior_points
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.residuals import Residuals, Tangent
@@ -35,6 +35,22 @@ def free_covariance(problem: Problem, solution: Solution, output: int) -> Tensor
     rows = [Rows(basis.nodes)]
     covariance = operator_covariance(problem.kernels[output], rows, rows)
     return solution.spread[output] ** 2 * basis.interpolate(basis.interpolate(covariance).T)
+
+
+def _initial_rate_prior(solution: Solution, output: int) -> Tensor:
+    """A row that expects an unobserved state to change at first about as fast as it does later.
+
+    A fast state forgets its initial value before the data can tell of it, so the best fit would begin with a spike
+    of any height. The density is Cauchy's, by reweighting, and yields to evidence of a real transient. Like that
+    of a coefficient about its start, it is left out of the intervals.
+    """
+    basis, (partition,) = solution.space.bases[output], solution.space.mesh
+    ends = solution.level.new_tensor(partition.breakpoints)[[0, -1]]
+    X = ends[0] + ends.diff() * torch.arange(256, device=ends.device)[:, None] / 256
+    rates, (columns, values) = solution.values(X, output, (1,)), basis.rows(X[:1], (1,))
+    typical = rms(rates).maximum(solution.scale[output].maximum(solution.spread[output]) / ends.diff())
+    deviation = ((typical**2 + rates[0] ** 2) / 2).sqrt()
+    return values.new_zeros(1, basis.size).scatter_add_(1, columns, values / deviation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +125,10 @@ class LeastSquares:
             data.variance.clamp_min((_EXACT * spread(data.y)) ** 2).rsqrt() for data in self.problem.data
         ]
 
-    def prior_matrix(self, solution: Solution) -> Tensor:
-        """The inverse root of the coefficients' prior covariance."""
+    def prior_matrix(self, solution: Solution, *, searching: bool = True) -> Tensor:
+        """The inverse root of the coefficients' prior covariance. See `_initial_rate_prior` for `searching`."""
         blocks, elements = [], math.prod(len(partition.sizes) for partition in self.space.mesh)
+        is_gaussian = self.problem.is_linear and not self.problem.coefficients.size  # no search is needed
         for j, basis in enumerate(self.space.bases):
             eye = torch.eye(basis.size, dtype=torch.float64, device=self.problem.like.device)
             if j in self.problem.structure.free:
@@ -121,6 +138,9 @@ class LeastSquares:
                 blocks.append(
                     eye / (_AMPLITUDE * solution.scale[j].maximum(solution.spread[j]) * elements**0.5)
                 )
+            if searching and not is_gaussian and j in self.problem.unobserved:
+                rows = torch.cat([blocks[-1], _initial_rate_prior(solution, j)])
+                blocks[-1] = torch.linalg.qr(rows, mode="r").R
         return torch.block_diag(*blocks)
 
     def linearise(

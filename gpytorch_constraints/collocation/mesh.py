@@ -11,6 +11,11 @@ from torch import Tensor
 
 from gpytorch_constraints.operators.quadrature import gauss_legendre
 
+_GRADING, _LEAST_SIZE = (
+    0.2,
+    3,
+)  # the ratio of neighbouring elements at a singularity, and the last one's points
+
 
 @dataclass(frozen=True)
 class Partition:
@@ -39,13 +44,25 @@ class Partition:
         elements = zip(self.breakpoints, self.widths, counts, strict=False)
         return np.concatenate([start + width * gauss_legendre(count)[0] for start, width, count in elements])
 
-    def refined(self, marked: Sequence[bool], largest: int) -> "Partition":
-        """Marked elements get more points, or if they have `largest` already, are halved."""
-        breakpoints, sizes = [self.breakpoints[0]], []
-        for (low, high), size, mark in zip(
-            itertools.pairwise(self.breakpoints), self.sizes, marked, strict=True
+    def ends_at(self, points: Sequence[float]) -> np.ndarray:
+        """Whether each element's left end is one of these points, and below that whether its right end is."""
+        hits = (np.abs(np.subtract.outer(self.breakpoints, points)) < 1e-8 * self.widths.sum()).any(1)
+        return np.stack([hits[:-1], hits[1:]])
+
+    def refined(self, marked: Sequence[bool], largest: int, singular: Sequence[float] = ()) -> "Partition":
+        """Marked elements get more points, or if they have `largest` already, are halved.
+
+        One that ends at a `singular` point has a short piece cut off there instead.
+        """
+        breakpoints, sizes, touches = [self.breakpoints[0]], list[int](), self.ends_at(singular).T.tolist()
+        for (low, high), size, mark, (left, right) in zip(
+            itertools.pairwise(self.breakpoints), self.sizes, marked, touches, strict=True
         ):
-            if mark and size >= largest:
+            if mark and (left or right):
+                cut = _GRADING * (high - low)
+                breakpoints += [low + cut] * left + [high - cut] * right
+                sizes += [_LEAST_SIZE] * left + [max(size, _LEAST_SIZE + 1)] + [_LEAST_SIZE] * right
+            elif mark and size >= largest:
                 breakpoints.append((low + high) / 2)
                 sizes += [min(size, max(8, math.ceil(0.6 * size)))] * 2
             else:

@@ -13,10 +13,11 @@ from torch import Tensor
 from gpytorch_constraints.collocation.coefficients import LearnedCoefficients
 from gpytorch_constraints.collocation.corners import CornerFunctions
 from gpytorch_constraints.collocation.jumps import Jump, find_jumps, integrated, interfaces
+from gpytorch_constraints.collocation.singularities import singular_points
 from gpytorch_constraints.constraints.equations import Collocated, Equation
 from gpytorch_constraints.domains import Box, Polygon
 from gpytorch_constraints.domains.base import Domain
-from gpytorch_constraints.operators import Operator, Output
+from gpytorch_constraints.operators import Identity, Operator, Output
 from gpytorch_constraints.operators.coefficients import evaluate
 from gpytorch_constraints.operators.difference import Difference, moved_to
 from gpytorch_constraints.operators.output import by_output
@@ -178,6 +179,28 @@ class Problem:
         """
         is_scalar = len(self.equations) == 1 and isinstance(self.domain, Box)
         return self.domain.dim == 1 or (is_scalar and bool(self.data))
+
+    @cached_property
+    def unobserved(self) -> list[int]:
+        """In one input, the states of differential equations of which no value is measured or given."""
+        known = {j for each in self.data for j in by_output(each.operator, each.output)}
+        known.update(j for each in self.conditions for j, _ in each.terms)
+        states = np.flatnonzero(self.structure.orders[:, 0]).tolist() if self.domain.dim == 1 else []
+        return [j for j in states if self.data and j not in known and j not in self.structure.free]
+
+    def prescribing(self, output: int) -> list[Collocated]:
+        """The conditions that give values of an output itself."""
+        own = (each for each in self.conditions if dict(each.terms) == {output: Identity()})
+        return [each.equation for each in own if isinstance(each.equation, Equation)]
+
+    @cached_property
+    def singular(self) -> Tensor:
+        """The `k x d` points that the mesh should shrink towards."""
+        points = []
+        if isinstance(self.domain, Box) and self.domain.dim == 2:
+            for j in range(self.num_outputs):
+                points += singular_points(self.prescribing(j), self.domain, self.like)
+        return self.like.new_tensor(points).reshape(-1, self.domain.dim)
 
     def thinned(self, most: int) -> "Problem":
         """With at most `most` rows of each set of measurements."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from gpytorch_constraints._utils.progress import progress
 from gpytorch_constraints._utils.sizes import rms
 from gpytorch_constraints.collocation.least_squares import LeastSquares
+from gpytorch_constraints.collocation.mesh import Mesh
 from gpytorch_constraints.collocation.points import fresh_points
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.residuals import Residuals
@@ -35,13 +36,18 @@ def fresh_residuals(problem: Problem, solution: Solution) -> tuple[Tensor, Tenso
     return X, torch.stack([relative_residuals(each, solution) for each in sets])
 
 
-def by_element(solution: Solution, X: Tensor, values: Tensor, reduce: str) -> Tensor:
-    """The `"amax"` or `"mean"` of values at `n x 1` points in each element."""
-    breakpoints = X.new_tensor(solution.space.mesh[0].breakpoints)
-    elements = torch.bucketize(X[:, 0].contiguous(), breakpoints[1:-1])
-    return values.new_zeros(len(breakpoints) - 1).scatter_reduce(
-        0, elements, values, reduce, include_self=False
-    )
+def elements_of(mesh: Mesh, X: Tensor) -> Tensor:
+    """The number of the element that holds each of `n x d` points."""
+    index = torch.zeros_like(X[:, 0], dtype=torch.long)
+    for x, partition in zip(X.T.contiguous(), mesh, strict=True):
+        index = index * len(partition.sizes) + torch.bucketize(x, x.new_tensor(partition.breakpoints[1:-1]))
+    return index
+
+
+def by_element(mesh: Mesh, X: Tensor, values: Tensor, reduce: str) -> Tensor:
+    """The `"amax"` or `"mean"` of values at `n x d` points in each element."""
+    totals = values.new_zeros(math.prod(len(partition.sizes) for partition in mesh))
+    return totals.scatter_reduce(0, elements_of(mesh, X), values, reduce, include_self=False)
 
 
 def least_slack(problem: Problem) -> float:
@@ -69,7 +75,7 @@ def _indicators(problem: Problem, solution: Solution) -> list[Tensor]:
         widths = X.new_tensor(mesh[0].widths)
         # An error in a derivative grows with the distance from the element.
         reach = (widths.sum() / widths) ** max(int(problem.structure.orders.max()) - 1, 0)
-        return [by_element(solution, X, residuals.amax(0), "amax") * reach]
+        return [by_element(mesh, X, residuals.amax(0), "amax") * reach]
     if not isinstance(
         problem.domain, Box
     ):  # coefficients say little where the elements reach beyond the domain
@@ -98,7 +104,8 @@ def _finer(problem: Problem, space: Space, indicators: list[Tensor], tolerance: 
             ]
             for errors, own in zip(indicators, space.mesh, strict=True)
         ]
-        mesh = tuple(own.refined(marked, largest) for own, marked in zip(space.mesh, marks, strict=True))
+        inputs = zip(space.mesh, marks, problem.singular.T.tolist(), strict=True)
+        mesh = tuple(own.refined(marked, largest, singular) for own, marked, singular in inputs)
         if mesh != space.mesh and (finer := Space.on(problem, mesh, space.free_mesh)).size <= MOST_UNKNOWNS:
             return finer
     return None
@@ -113,7 +120,7 @@ def refine(
     """Solve on ever finer meshes, until the relative error is about `tolerance` or the mesh is as fine as allowed."""
     coarser: Solution | None = None
     # Least squares leaves errors that the residuals understate, so they are estimated from two meshes.
-    failures, compares = 0, not problem.is_square
+    failures, compares, change = 0, not problem.is_square, math.inf
     with progress("Solving", "meshes") as advance:
         for _ in range(_MOST_LEVELS):
             advance(1)
@@ -126,11 +133,12 @@ def refine(
             if failures > (1 if problem.data else 4):  # a finer mesh is not what Gauss-Newton lacks
                 break
             if coarser is not None and compares:
-                solution = replace(solution, correction=solution.coefficients - coarser.coefficients)
-                if (
-                    max(estimated_error(problem, solution), rms(fresh_residuals(problem, solution)[1]).item())
-                    < tolerance
-                ):
+                step = solution.coefficients - coarser.coefficients
+                earlier, change = change, estimated_error(problem, replace(solution, correction=step))
+                # If the changes shrink slowly, those that are still to come add up to more than the last.
+                ratio = min(max(change / (earlier + 1e-300), 0.5), 0.75)
+                solution = replace(solution, correction=ratio / (1 - ratio) * step)
+                if max(change, rms(fresh_residuals(problem, solution)[1]).item()) < tolerance:
                     break
             is_first = coarser is None and compares
             finer = _finer(

@@ -91,6 +91,12 @@ class Residuals:
     def __len__(self) -> int:
         return len(self.X)
 
+    def amplify_highest_derivatives(self, factor: float) -> None:
+        highest = max(sum(orders) for *_, orders in self._rows)
+        for key, (columns, values) in self._rows.items():
+            if sum(key[-1]) == highest > 0:
+                self._rows[key] = columns, factor * values
+
     def _stencils(self, i: int) -> list[tuple[int, tuple[int, int] | None, Stencil]]:
         return [
             (j, None if stencil.points is self.X else (i, k), stencil)

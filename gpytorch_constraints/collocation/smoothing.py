@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 import torch
-from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gpytorch_constraints._utils.linalg import cholesky, gaussian_log_density
-from gpytorch_constraints._utils.priors import add_normal_prior, log_prior
+from gpytorch_constraints._utils.priors import add_normal_prior, log_positive, log_prior
 from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints.kernels.calculus.covariances import operator_covariance
 from gpytorch_constraints.mlls.optimizer import HyperparameterOptimizer
@@ -41,18 +40,14 @@ class Smooth:
         return self.level + operator_covariance(self.kernel, [Rows(X)], [Rows(self.X)]) @ self.weights
 
 
-def _logarithmic() -> Positive:
-    return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
 def smooth(X: Tensor, y: Tensor, variance: Tensor, *, learn_noise: bool) -> Smooth:
     """Fit a Matérn process to `n` values with these noise variances, or with `learn_noise`, a multiple of them."""
     order = X[:, 0].argsort(stable=True)[:: -(-len(y) // _MOST_ROWS)]
     X, level, scale = X[order], y.mean(), spread(y)
     z, given, rows = (y[order] - level) / scale, variance[order] / scale**2, [Rows(X)]
-    base = MaternKernel(2.5, ard_num_dims=X.shape[1], lengthscale_constraint=_logarithmic())
-    kernel = ScaleKernel(base, outputscale_constraint=_logarithmic()).to(y)
-    factor = GaussianLikelihood(noise_constraint=_logarithmic()).to(y).noise_covar
+    base = MaternKernel(2.5, ard_num_dims=X.shape[1], lengthscale_constraint=log_positive())
+    kernel = ScaleKernel(base, outputscale_constraint=log_positive()).to(y)
+    factor = GaussianLikelihood(noise_constraint=log_positive()).to(y).noise_covar
     add_normal_prior(base, "raw_lengthscale", spread(X.T).log(), 1.5)
     add_normal_prior(kernel, "raw_outputscale", y.new_zeros(()), 2.0)
     add_normal_prior(factor, "raw_noise", -3 - given.mean().log() if learn_noise else y.new_zeros(()), 3.0)

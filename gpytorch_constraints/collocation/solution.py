@@ -58,7 +58,7 @@ class Solution:
     Attributes:
         spread: By how much each output was expected to vary, from the data and the sizes of the equations' terms.
         scale: By how much it was last found to.
-        correction: What the last refinement changed in the coefficients, if that estimates the error.
+        correction: An estimate of the coefficients' error, if there is one from what the last refinement changed.
         converged: Whether Gauss-Newton did.
     """
 

@@ -1,7 +1,7 @@
 """The first mesh and the first guess at a solution."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,6 @@ from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.refinement import GAUSS_POINTS, MOST_UNKNOWNS
 from gpytorch_constraints.collocation.smoothing import Smooth
 from gpytorch_constraints.collocation.solution import Solution, Space
-from gpytorch_constraints.constraints.equations import Equation
 from gpytorch_constraints.operators import Identity
 from gpytorch_constraints.operators.coefficients import evaluate
 from gpytorch_constraints.operators.output import by_output
@@ -40,19 +39,38 @@ def informed_interval(problem: Problem) -> tuple[float, float]:
     ) else last
 
 
+def _graded(partition: Partition, singular: Sequence[float]) -> Partition:
+    """With two layers of short elements at each singular point."""
+    for _ in range(2):
+        partition = partition.refined(partition.ends_at(singular).any(0).tolist(), 0, singular)
+    return partition
+
+
+def _medians(breakpoints: np.ndarray, times: np.ndarray) -> list[float]:
+    """Points that split the elements with far more than their share of the data, where change is probably fast."""
+    most = max(4, 3 * len(times) / len(breakpoints))
+
+    def of(own: np.ndarray) -> list[float]:
+        half = len(own) // 2
+        return [*of(own[:half]), float(own[half]), *of(own[half:])] if len(own) > most else []
+
+    return [point for own in np.split(times, times.searchsorted(breakpoints)) for point in of(own)]
+
+
 def _meshes(problem: Problem, smooth: Mapping[int, Smooth]) -> tuple[Mesh, Mesh]:
     """Those of the determined outputs and of the free ones."""
     d, jumps = problem.domain.dim, problem.structure.jumps
     count = max((len(data.y) for data in problem.data), default=0)
     if d > 1:
+        singular = problem.singular.T.tolist()
         ends = [
-            [*own, *(j.position for j in jumps if j.dim == dim)]
+            [*own, *(j.position for j in jumps if j.dim == dim), *singular[dim]]
             for dim, own in enumerate(problem.domain.bounds.T.tolist())
         ]
         size, free_size = (12 if count else GAUSS_POINTS, 12) if d == 2 else (5, 4)
-        return tuple(Partition.through(e, size) for e in ends), tuple(
-            Partition.through(e, free_size) for e in ends
-        )
+        return tuple(
+            _graded(Partition.through(e, size), s) for e, s in zip(ends, singular, strict=True)
+        ), tuple(Partition.through(e, free_size) for e in ends)
     low, high = informed_interval(problem)
     needed = max(
         [min(count / 3, 16), 2, *((high - low) / (2 * each.lengthscale) for each in smooth.values())]
@@ -64,19 +82,19 @@ def _meshes(problem: Problem, smooth: Mapping[int, Smooth]) -> tuple[Mesh, Mesh]
     )
     inner = [jump.position for jump in jumps if low < jump.position < high]
     points = [low, high, *inner, *np.linspace(low, high, elements + 1).tolist()]
+    if count:
+        points += _medians(
+            np.sort(points), torch.cat([data.X for data in problem.data]).unique().cpu().numpy()
+        )
     return (Partition.through(points, GAUSS_POINTS),), (Partition.through(points, 4),)
 
 
 def _known_values(problem: Problem, mesh: Mesh, output: int) -> Tensor:
     """All measurements and prescribed values of an output itself."""
-    found, itself = [problem.like.new_zeros(0)], {output: Identity()}
-    found += [data.y for data in problem.data if by_output(data.operator, data.output) == itself]
-    for relation in problem.conditions:
-        if isinstance(relation.equation, Equation) and dict(relation.terms) == itself:
-            found.append(
-                relation.equation.right_side(condition_points(problem, mesh, relation.equation)).detach()
-            )
-    return torch.cat(found)
+    found = [data.y for data in problem.data if by_output(data.operator, data.output) == {output: Identity()}]
+    for each in problem.prescribing(output):
+        found.append(each.right_side(condition_points(problem, mesh, each)).detach())
+    return torch.cat([problem.like.new_zeros(0), *found])
 
 
 def first_guess(problem: Problem, smooth: Mapping[int, Smooth]) -> Solution:

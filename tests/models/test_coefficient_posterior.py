@@ -134,3 +134,38 @@ def test_bad_requests_and_priors_are_named():
         Equation(D(0), priors={unknown(-1.0): LogNormal(0.0, 1.0)})
     with pytest.raises(ValueError, match="does not use"):
         ConstrainedGP(T, DECAY, [Equation(D(0), priors={rate: LogNormal(0.0, 1.0)})])
+
+
+def test_a_fast_state_that_is_never_measured_does_not_begin_with_a_spike():
+    """Hes1, in logarithms. The data say next to nothing about the first value of H."""
+
+    def rates(x, theta):
+        (P, M, H), (a, b, c, d, e, f, g) = x.exp().unbind(-1), theta
+        return torch.stack(
+            [b * M / P - a * H - c, e / (1 + P**2) / M - d, f / (1 + P**2) / H - a * P - g], -1
+        )
+
+    true, t = torch.tensor([0.022, 0.3, 0.031, 0.028, 0.5, 20, 0.3], **F64), torch.linspace(0, 240, 33, **F64)
+    path = scipy.integrate.solve_ivp(
+        lambda _, x: rates(torch.tensor(x), true).numpy(),
+        (0, 240),
+        np.log([1.439, 2.037, 17.904]),
+        t_eval=t,
+        rtol=1e-6,
+    )
+    truth, theta = torch.tensor(path.y.T), Parameter(1.3 * true)
+    Y = truth + 0.15 * torch.randn(33, 3, generator=torch.Generator().manual_seed(0), **F64)
+    Y[1::2, 0] = Y[::2, 1] = Y[:, 2] = torch.nan
+    model = ConstrainedGP(t, Y, [ODE(lambda _, x: rates(x, theta))], train_Yvar=0.15**2).fit()
+    error = (model.posterior(t).mean - truth).abs()
+    assert error[0, 2] < 0.5
+    assert error.square().mean().sqrt() < 0.25
+
+
+def test_the_mesh_follows_times_that_span_decades():
+    t, rates = torch.logspace(-3, 1, 24, **F64), Parameter(torch.tensor([60.0, 0.5], **F64))
+    y = (-200 * t).exp() + (-0.3 * t).exp() + 0.01 * torch.randn_like(t)
+    both = Equation(D(0, order=2) + (lambda X: rates.sum()) * D(0) + (lambda X: rates.prod()) * Identity())
+    found = ConstrainedGP(t, y, [both], train_Yvar=1e-4).fit().posterior_of(rates)
+    assert ((found.mean - torch.tensor([200, 0.3])).abs() < 4 * found.stddev).all()
+    assert (found.stddev < 0.1 * found.mean).all()

@@ -177,3 +177,23 @@ def test_a_solution_that_blows_up_is_refused():
     square = NonlinearEquation(lambda X, u, ut: ut - u**2, [Identity(), D(0)])
     with pytest.raises(ValueError, match="blows up.*beyond 1,"):
         solved([square, Equation(Identity(), 1.0, at=[0.0])], Box(0, 2))
+
+
+def test_boundary_values_may_disagree_in_a_corner(monkeypatch):
+    monkeypatch.setattr("gpytorch_constraints.collocation.refinement.MOST_UNKNOWNS", 1400)
+    rod = [Equation(D(1) - 0.5 * D(0, order=2)), Equation(Identity(), 1.0, where=SOUTH)]
+    model = solved([*rod, Dirichlet(where=WEST), Dirichlet(where=EAST)], SQUARE)
+    k = pi * torch.arange(1, 400, 2, **F64)
+    assert_solves(
+        model, lambda X: (4 / k * (k * X[:, :1]).sin() * (-0.5 * k**2 * X[:, 1:]).exp()).sum(1), 5e-3
+    )
+    assert "jump or end at (0, 0), (1, 0)" in str(model.check(num_points=50, num_draws=2))
+
+
+def test_of_several_steady_states_the_smoothest_is_found():
+    def front(X):
+        return (X[..., 0] / (0.1 * 2**0.5)).tanh()
+
+    allen_cahn = NonlinearEquation(lambda X, u, uxx: 0.01 * uxx + u - u**3, [Identity(), D(0, order=2)])
+    model, X = solved([allen_cahn, Dirichlet(front)], Box(-1, 1)), Box(-1, 1).sample(50, seed=0)
+    assert_close(model.posterior(X).mean[:, 0], front(X), atol=1e-3, rtol=0)

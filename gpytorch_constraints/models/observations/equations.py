@@ -18,6 +18,8 @@ from gpytorch_constraints.operators.coefficients import evaluate
 from gpytorch_constraints.operators.rows import Rows, summed_over_outputs
 from gpytorch_constraints.operators.tabulated import Weighted
 
+_CLEARANCE = 0.02  # of the domain, around a singular point
+
 
 class EquationObservations(Observations):
     """A linear equation. The number of its points is part of the saved state.
@@ -26,6 +28,7 @@ class EquationObservations(Observations):
         tolerance: In a prior with finitely many coefficients, which cannot solve the equation exactly,
             the variance that its residual is allowed at each point.
         is_interior: Whether it is meant inside the domain only. In a corner it may contradict the boundary values.
+        singular: Points of the boundary at which prescribed values jump. It is not checked in line with them.
         placed: For a greedy equation, the points that were chosen.
     """
 
@@ -34,6 +37,7 @@ class EquationObservations(Observations):
     placed: Tensor | None
     is_measured = False
     is_interior = False
+    singular: Sequence[Sequence[float]] = ()
 
     def __init__(self, equation: Collocated, output: int, domain: Domain, like: Tensor) -> None:
         count = equation.num_points or default_count(equation, domain)
@@ -67,6 +71,11 @@ class EquationObservations(Observations):
             if self.is_interior
             else cover(self.equation, self.domain, count, seed)
         )
+        for point in self.singular if self.equation.at is None else ():
+            apart = (X - X.new_tensor(point)).abs() > _CLEARANCE * self.domain.bounds.diff(dim=0)
+            # The mesh is thin along the lines through the point, where a large residual does little harm.
+            is_clear = apart.all(-1) if self.is_interior else apart.any(-1)
+            X = X[is_clear] if is_clear.any() else X
         return X.to(self.X)
 
     def resize(self, count: int) -> None:

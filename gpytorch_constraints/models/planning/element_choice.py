@@ -176,11 +176,11 @@ def element_prior(spec: OutputSpec) -> tuple[Built, Decision]:
         defaults.default_mean(each.y.mean().nan_to_num(), learned=False)
         for each in observations[: len(outputs)]
     ]
+    solver = ElementSolver(observations, kernels, domain)
+    singular = solver.problem(observations).singular.tolist()
     for each in observations:
         if isinstance(each, EquationObservations):
-            each.is_interior = each.equation.fills(domain)
+            each.is_interior, each.singular = each.equation.fills(domain), singular
     shown = (each[0] if len(outputs) == 1 else each for each in (kernels, means))
     reason = "differential equations fill the domain, and leave little to a kernel"
-    return Built(ElementSolver(observations, kernels, domain), *shown), Decision(
-        "prior", "spectral elements", reason
-    )
+    return Built(solver, *shown), Decision("prior", "spectral elements", reason)

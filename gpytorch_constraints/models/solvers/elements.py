@@ -205,6 +205,17 @@ def _notes(problem: Problem, solution: Solution) -> list[Note]:
         )
         text = ", ".join(f"input {dim} is {position:.6g}" for dim, position in places)
         notes.append((f"a coefficient jumps, and the flux is continuous, where {text}", None, ""))
+    if len(problem.singular):
+        points = ", ".join(
+            f"({x:.6g}, {y:.6g})" for x, y in dict.fromkeys(map(tuple, problem.singular.tolist()))
+        )
+        notes.append(
+            (
+                f"boundary values jump or end at {points}, and no equation is checked in line with those",
+                None,
+                "",
+            )
+        )
     if not problem.is_linear:
         notes.append(("nonlinear equations are linearised about the solution for its uncertainty", None, ""))
     if not solution.converged or not math.isfinite(error):
