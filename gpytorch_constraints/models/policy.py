@@ -52,6 +52,7 @@ class Policy:
 
     # Fitting and conditioning.
     coefficient_posterior: bool = False  # whether predictions include the uncertainty of learned coefficients
+    discretisation_error: bool = False  # whether a kernel's intervals include that of its equations
     learns_noise: bool = False  # whether noise="auto" may vary, and counts what the constraints remove
     checks_fit: bool = False  # whether `fit` warns of a model that is grossly at odds with its data
     max_averaged_rows: int = 5000  # beyond which the data leave the hyperparameters no room
@@ -77,6 +78,7 @@ class Policy:
 DEFAULT = Policy(
     spectral_elements=True,
     coefficient_posterior=True,
+    discretisation_error=True,
     pair_prior=True,
     scores_solvers=True,
     max_noise_free_rows=6000,

@@ -32,6 +32,7 @@ from gpytorch_constraints.models.observations.base import Observations, gaussian
 from gpytorch_constraints.models.observations.equations import EquationObservations, learned_coefficients
 from gpytorch_constraints.models.policy import Decision, Policy
 from gpytorch_constraints.models.solvers.base import Conditioned, Solver
+from gpytorch_constraints.models.solvers.discretisation import with_discretisation_error
 from gpytorch_constraints.models.solvers.gauss_newton import solve
 from gpytorch_constraints.models.solvers.uncertain_coefficients import by_finite_differences
 
@@ -284,6 +285,9 @@ class OutputGP(Float64Module):
 
     def _single(self, enforcement: Enforcement) -> PosteriorProcess:
         conditioned, notes = solve(self.solver, self._conditioned_on())
+        if self.policy.discretisation_error:
+            conditioned, added = with_discretisation_error(self.solver, conditioned, self._conditioned_on())
+            notes += added
         root = self.coefficient_root
         if root is not None and len(root) and not len(self.particles):  # particles vary them themselves
             coefficients = learned_coefficients(self.observations)

@@ -15,7 +15,10 @@ from gpytorch_constraints.operators.rows import Rows
 
 @dataclass(eq=False)
 class UncertainCoefficients(Conditioned):
-    """`given` the coefficients, plus `sensitivity(rows)` times `count` standard normals, which come first in `c`."""
+    """`given` the coefficients, plus `sensitivity(rows)` times `count` standard normals, which come first in `c`.
+
+    The coefficients are those that are learned, or those of an error in the right sides. See `discretisation`.
+    """
 
     given: Conditioned
     sensitivity: Callable[[Sequence[Rows]], Tensor]
@@ -57,7 +60,7 @@ class UncertainCoefficients(Conditioned):
         return replace(self, given=given), offset, self._joined(rows, features)
 
     def at_fitted_coefficients(self) -> Self:
-        return replace(self, weight=0.0)
+        return replace(self, given=self.given.at_fitted_coefficients(), weight=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +87,11 @@ class _Differences:
 
 def given_coefficients(conditioned: Conditioned) -> Conditioned:
     """The posterior as its solver made it."""
-    return conditioned.given if isinstance(conditioned, UncertainCoefficients) else conditioned
+    return (
+        given_coefficients(conditioned.given)
+        if isinstance(conditioned, UncertainCoefficients)
+        else conditioned
+    )
 
 
 def by_finite_differences(

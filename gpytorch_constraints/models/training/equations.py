@@ -48,6 +48,9 @@ def fit_with_equations(gp: OutputGP) -> None:
         _refine(gp, alone)
         if _lengthen_if_collapsed(gp):
             _solve(gp, floor={parameter: parameter.detach().clone() for parameter in _lengthscales(gp)})
+        # A user's kernel has no prior, and its lengthscale can end any distance from all that solve them.
+        if gp.initial_values.starts[-1] and _lengthen_if_collapsed(gp, gp.initial_values.starts[-1]):
+            _solve(gp, held=True)
 
 
 def _solve_from_both(gp: OutputGP, guess: Values) -> None:
@@ -87,10 +90,11 @@ def _snapshot(gp: OutputGP) -> Callable[[], None]:
 
 
 @torch.no_grad()
-def _lengthen_if_collapsed(gp: OutputGP) -> bool:
+def _lengthen_if_collapsed(gp: OutputGP, start: Values | None = None) -> bool:
     """If the equations do not hold between their points, take longer lengthscales where those mend that.
 
     With no data the likeliest function is often one that meets each point by a spike, and is flat between them.
+    With `start`, the search begins a little below the lengthscales among those values.
     """
     filling = [observed for observed in gp.equations if observed.equation.fills(gp.domain)]
     kernels = [each for each in gp.solver.modules() if isinstance(each, Kernel) and each.has_lengthscale]
@@ -105,9 +109,13 @@ def _lengthen_if_collapsed(gp: OutputGP) -> bool:
 
     first = least = worst()
     best = _snapshot(gp)
-    for _ in range(_DOUBLINGS if least > SOLVED else 0):
+    for parameter, value in (start or {}).items():
+        parameter.data = (
+            value.to(parameter).expand_as(parameter).clone() if parameter.requires_grad else parameter.data
+        )
+    for count in range(_DOUBLINGS if least > SOLVED else 0):
         for kernel in (each for each in kernels if each.raw_lengthscale.requires_grad):
-            kernel.lengthscale = 2 * kernel.lengthscale
+            kernel.lengthscale = (1 / 4 if start and not count else 2) * kernel.lengthscale
         try:
             if (found := worst()) < least / 10:
                 least, best = found, _snapshot(gp)
@@ -146,13 +154,16 @@ def _halved(gp: OutputGP, optimizer: GPOptimizer) -> Tensor:
     )
 
 
-def _solve(gp: OutputGP, *, guess: Values | None = None, floor: Values | None = None) -> None:
+def _solve(
+    gp: OutputGP, *, guess: Values | None = None, floor: Values | None = None, held: bool = False
+) -> None:
     """Optimise; for nonlinear equations, in turn with new linearisations.
 
     Args:
         gp: What to fit.
         guess: Estimates of the unknowns. If given, even empty, several starts are tried.
         floor: The least values of some parameters.
+        held: Whether the lengthscales stay as they are.
     """
     nonlinear = bool(linearised(gp.observations))
     relinearise(gp.solver, gp.observations, 0)
@@ -161,6 +172,7 @@ def _solve(gp: OutputGP, *, guess: Values | None = None, floor: Values | None = 
     for axis in optimizer.axes:
         if floor and axis.parameter in floor:
             axis.low = axis.encode(floor[axis.parameter])
+    optimizer.hold(set(_lengthscales(gp) if held else ()))
     candidates = [optimizer.encode()]
     if guess is not None:
         candidates = [*suggested(gp, optimizer), *shorter(gp, optimizer)]
