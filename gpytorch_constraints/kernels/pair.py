@@ -151,7 +151,7 @@ class PairLayout(Float64Module):
 
 
 class PairKernel(Kernel):
-    """Splines in single inputs, in pairs and along one learned direction, plus a Matérn 5/2 kernel in the free inputs.
+    """Splines in single inputs, in pairs and along one learned direction, plus a smooth kernel in the free inputs.
 
     Each input passes through a learned monotone warp first. As the `covar_module` of a `ConstrainedGP`, or of a model
     given to `constrain`, it lets monotonicity along its `shaped` inputs hold everywhere, however many there are.

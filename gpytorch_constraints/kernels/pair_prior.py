@@ -37,11 +37,9 @@ def squared_distances(left: Tensor, right: Tensor) -> Tensor:
     return norms - 2 * left @ right.mT
 
 
-def matern(left: Tensor, right: Tensor) -> Tensor:
-    """The Matérn 5/2 correlation, with derivatives that are right where points coincide too."""
-    squared = 5 * squared_distances(left, right)
-    r = squared.clamp_min(1e-7).sqrt()
-    return torch.where(squared > 1e-7, (1 + r + squared / 3) * (-r).exp(), 1 - squared / 6 + squared**2 / 24)
+def rational_quadratic(left: Tensor, right: Tensor) -> Tensor:
+    """The correlation of the free inputs. It suits smooth simulators better than a Matérn one, and tables as well."""
+    return (1 + squared_distances(left, right) / 4) ** -3
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +137,7 @@ class Features:
         additive: `S x n x p` features of the main effects, the index and the constants.
         factors: `S x d x n x r` features of each input, whose products are those of the pair terms.
         free: `S x n x f` free inputs, in lengthscales.
-        loadings: `S x n x k` multipliers of as many independent Matérn processes in the free inputs.
+        loadings: `S x n x k` multipliers of as many independent processes in the free inputs.
     """
 
     mean: Tensor
@@ -269,7 +267,7 @@ class PairProcess:
         total = left.additive @ right.additive.mT + (each * partners).sum(1) / 2
         if not self.prior.free:
             return total
-        return total + left.loadings @ right.loadings.mT * matern(left.free, right.free)
+        return total + left.loadings @ right.loadings.mT * rational_quadratic(left.free, right.free)
 
     def roots(self) -> list[Tensor]:
         """For main effects, pairs and the index: the `S x terms x coefficients x weights` roots of the covariance."""

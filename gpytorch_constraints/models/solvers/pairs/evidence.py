@@ -27,10 +27,8 @@ class _LogDensity(torch.autograd.Function):
         partners = (adjacency @ each.flatten(-2)).view_as(each)
         covariance = each.mul_(partners).sum(1).baddbmm_(additive, additive.mT, beta=0.5)
         if free.shape[-1]:
-            r = squared_distances(free, free).clamp_min_(0).mul_(5).sqrt_()
-            decay = r.neg().exp_()
-            slope = torch.addcmul(decay, r, decay)
-            stationary = slope.addcmul(r.square_(), decay, value=1 / 3)
+            slope = squared_distances(free, free).mul_(0.25).add_(1).reciprocal_()
+            stationary = slope**3
             variance = loadings @ loadings.mT
             covariance.addcmul_(stationary, variance)
         covariance.diagonal(dim1=-2, dim2=-1).add_(noise)
@@ -49,8 +47,8 @@ class _LogDensity(torch.autograd.Function):
             torch.zeros_like(loadings),
         ]
         if free.shape[-1]:
-            slope.mul_(G).mul_(variance)
-            gradients[4] = 5 / 3 * (slope @ free - slope.sum(-1, keepdim=True) * free)
+            slope.mul_(stationary).mul_(G).mul_(variance)
+            gradients[4] = 1.5 * (slope @ free - slope.sum(-1, keepdim=True) * free)
             gradients[5] = stationary.mul_(G) @ loadings
         context.save_for_backward(*gradients)
         value = -white.square().sum((-2, -1)) / 2 - factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -11,7 +11,7 @@ from torch.quasirandom import SobolEngine
 from gpytorch_constraints._utils.random import normals
 from gpytorch_constraints.bases.pairs import PairBasis
 from gpytorch_constraints.inference.pair_projection import by_blocks
-from gpytorch_constraints.kernels.pair_prior import INDEX_RESOLUTION, PairProcess, matern
+from gpytorch_constraints.kernels.pair_prior import INDEX_RESOLUTION, PairProcess, rational_quadratic
 
 _SPREAD_ANCHORS, _MOST_ANCHORS, _MOST_SLOPE_ANCHORS = 32, 640, 128
 _FREQUENCIES = 48
@@ -122,11 +122,11 @@ class WeightSpace:
             points = torch.cat([spread, t[rows]])
             self._anchors = process.free_coordinates(points, process.coordinates(points)[0])
             eye = torch.eye(len(points), dtype=t.dtype, device=t.device)
-            factor = torch.linalg.cholesky(matern(self._anchors, self._anchors) + 1e-9 * eye)
+            factor = torch.linalg.cholesky(rational_quadratic(self._anchors, self._anchors) + 1e-9 * eye)
             self._whiten = torch.linalg.solve_triangular(factor.mT, eye, upper=True)
-            # The spectral density of the Matérn 5/2 kernel is Student's t with 5 degrees of freedom.
-            white = normals(self._anchors.shape[-1] + 5, count * _FREQUENCIES, seed=0, like=t)
-            frequencies = white[5:] * white[:5].square().mean(0).rsqrt()
+            # The kernel is a mixture of squared exponentials, with precisions χ²(6) / 4.
+            white = normals(self._anchors.shape[-1] + 6, count * _FREQUENCIES, seed=0, like=t)
+            frequencies = white[6:] * white[:6].norm(dim=0) / 2
             self._frequencies = frequencies.unflatten(1, (count, _FREQUENCIES)).transpose(0, 1)
             self._explained = self._whiten.mT @ self._waves(self._anchors)
             if prior.varying:
@@ -160,7 +160,7 @@ class WeightSpace:
         interpolation = others[0][..., :0]
         if process.prior.free:
             free = process.free_coordinates(t, u)
-            anchored = matern(free, self._anchors) @ self._whiten
+            anchored = rational_quadratic(free, self._anchors) @ self._whiten
             between = self._waves(free) - anchored @ self._explained
             others += [process.free_amplitude * anchored, process.free_amplitude * between]
             interpolation = anchored[..., :k] @ self._whiten[:, :k, :k].mT
