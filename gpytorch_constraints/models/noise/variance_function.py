@@ -21,6 +21,7 @@ _TREND = 4.0  # prior deviation of the change in log variance from the lowest ra
 _CURVE = 2.0  # likewise of the first cosine's coefficient
 _REACH = 14.0  # the most that a log variance may differ from the typical one
 _NEWTON_STEPS = 40
+_MOST_INPUTS = 32  # among more, only the likeliest are tried, and no sum: its cost is cubic in their number
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def estimate_variance(X: Tensor, level: Tensor, squares: Tensor, freedom: Tensor
     centre = features.mean(0).index_fill(0, steps.new_zeros(1, dtype=torch.long), 0)
     unit = ((freedom * squares).sum() / freedom.sum()).clamp_min(1e-300)
     squares = (squares / unit).clamp_min(math.exp(-_REACH - 6))
-    priors = _priors(X.shape[-1], X)
+    priors = _priors(X.shape[-1], _likeliest_inputs(features - centre, freedom * (squares - 1)), X)
     fits = [_gamma_regressions(features - centre, roots, squares, freedom / 2) for roots, _ in priors]
     means, roots = torch.cat([fit[0] for fit in fits]), [root for fit in fits for root in fit[1]]
     evidence, log_prior = torch.cat([fit[2] for fit in fits]), torch.cat([each for _, each in priors])
@@ -132,7 +133,14 @@ def _features(knots: Tensor, X: Tensor, level: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(level)[..., None], terms.flatten(-2), *powers], -1)
 
 
-def _priors(d: int, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+def _likeliest_inputs(features: Tensor, excess: Tensor) -> list[int]:
+    """Up to `_MOST_INPUTS` inputs, whose terms correlate most with the `n` squares' `excess` over their mean."""
+    slopes = (excess @ features[:, 1 : -_TERMS - _POWER_LAWS]).view(-1, _TERMS)
+    scores = slopes[:, :3].square().sum(-1)  # of the smoothest terms, which the priors favour
+    return sorted(scores.topk(min(len(scores), _MOST_INPUTS)).indices.tolist())
+
+
+def _priors(d: int, inputs: list[int], like: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Groups of priors: `c x size` standard deviations of the coefficients, and `c` log prior probabilities.
 
     The very first is constant noise. It has as much prior probability as all the others together.
@@ -152,11 +160,11 @@ def _priors(d: int, like: Tensor) -> list[tuple[Tensor, Tensor]]:
 
     single = [(prior({}), 1.0), (prior({d: trend}), 0.1), (prior({d: curve}), 0.1)]
     single += [(prior({}, power), 0.3 / _POWER_LAWS) for power in range(_POWER_LAWS)]
-    single += [(prior({j: terms}), 0.2 / d) for j in range(d) for terms in (trend, curve)]
+    single += [(prior({j: terms}), 0.2 / d) for j in inputs for terms in (trend, curve)]
     sums = [(prior(dict.fromkeys(range(d + 1), each / (d + 1) ** 0.5)), 0.05) for each in (trend, curve)]
     return [
         (torch.stack([each for each, _ in group]), like.new_tensor([share for _, share in group]).log())
-        for group in (single, sums)
+        for group in ((single, sums) if len(inputs) == d else (single,))
     ]
 
 
@@ -175,9 +183,8 @@ def _gamma_regressions(
         factor = torch.linalg.cholesky(eye + design.mT @ ((shapes * ratios)[..., None] * design))
         step = torch.cholesky_solve(gradient, factor)
         change = (design @ step).abs().amax(-2, keepdim=True)
-        white = white + step / (change / 2).clamp_min(
-            1
-        )  # where the density is nearly linear, steps overshoot
+        # Where the density is nearly linear, steps overshoot.
+        white = white + step / (change / 2).clamp_min(1)
         if change.max() < 1e-4:
             break
     fitted = (design @ white)[..., 0]
