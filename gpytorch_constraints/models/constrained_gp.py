@@ -2,16 +2,14 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
@@ -38,7 +36,6 @@ from gpytorch_constraints.models.checking.report import Report
 from gpytorch_constraints.models.checking.self_check import warn_of_misfits
 from gpytorch_constraints.models.coefficient_posterior import posterior_of
 from gpytorch_constraints.models.fantasies import FantasyModel, check_observations, shared_snapshot
-from gpytorch_constraints.models.gp.coupled import component_process
 from gpytorch_constraints.models.inputs.data import Data, check_data
 from gpytorch_constraints.models.inputs.names import Names
 from gpytorch_constraints.models.inputs.preprocessing import split_transform
@@ -49,7 +46,6 @@ from gpytorch_constraints.models.inputs.row_options import (
     with_row_options,
 )
 from gpytorch_constraints.models.noise.model import NoiseKind
-from gpytorch_constraints.models.paths import SamplePaths
 from gpytorch_constraints.models.planning.naming import resolve_names
 from gpytorch_constraints.models.planning.options import ModelOptions, check_constraints
 from gpytorch_constraints.models.planning.planner import plan_gps
@@ -62,8 +58,7 @@ from gpytorch_constraints.models.planning.rebuilding import (
 from gpytorch_constraints.models.planning.rough_choice import refit_if_rough
 from gpytorch_constraints.models.planning.solver_choice import SolverOptions
 from gpytorch_constraints.models.policy import Plan
-from gpytorch_constraints.models.predictive.chunked import MOST_AT_ONCE, Chunked
-from gpytorch_constraints.models.predictive.prediction import Prediction
+from gpytorch_constraints.models.predicting import Predicting
 from gpytorch_constraints.models.saving.files import File, read_model, write_model
 from gpytorch_constraints.models.saving.model import Saving
 from gpytorch_constraints.models.saving.state import FORMAT_VERSION
@@ -74,12 +69,10 @@ from gpytorch_constraints.models.training.coefficients import warn_of_equation_m
 from gpytorch_constraints.models.training.fitting import all_or_nothing, restored_afterwards
 from gpytorch_constraints.models.training.objectives import Objective
 from gpytorch_constraints.models.training.stages import fit_gps
-from gpytorch_constraints.operators import Operator
-from gpytorch_constraints.operators.derivatives import Identity
 from gpytorch_constraints.tables.training import encode_observations, read_training
 
 
-class ConstrainedGP(Saving, Streaming, GP):
+class ConstrainedGP(Predicting, Saving, Streaming, GP):
     """A Gaussian process that obeys what is known about the function. With no constraints, an ordinary one.
 
     Constraints, domains and results are in the units of the data, with any transform. The work is done in
@@ -244,48 +237,6 @@ class ConstrainedGP(Saving, Streaming, GP):
             self._install(rebuilt, len(self.train_X))
         return self
 
-    def posterior(
-        self,
-        X: Any,
-        output_indices: Sequence[int | str] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-        *,
-        operator: Operator | None = None,
-        component: Kernel | None = None,
-    ) -> Posterior:
-        """The posterior of the function at some points: its `mean`, `variance`, `quantile` and `rsample`.
-
-        Args:
-            X: `batch x q x d` points, or a table, which is matched by name.
-                Results are `batch x q x m`, and differentiable in them.
-            output_indices: The outputs to give. The default is all.
-            observation_noise: Whether to add the noise of a new measurement, or its `batch x q x m` variance.
-            posterior_transform: A BoTorch transform of the result.
-            operator: What to apply to the function first, such as `D(0)` for its slope.
-            component: One term of a multi-output `covar_module`, whose share of the function is wanted.
-        """
-        points = self._input_spec.points(X)
-
-        def predict(k: int, chosen: Operator, noisy: bool) -> Prediction:
-            return self._predict(k, points, chosen, noisy, component)
-
-        return self._posterior(
-            points, predict, output_indices, observation_noise, posterior_transform, operator
-        )
-
-    def _predict(
-        self, k: int, points: Tensor, operator: Operator, noisy: bool, component: Kernel | None = None
-    ) -> Prediction:
-        """That of the `k`th independent GP."""
-        gp = self._gps[k]
-        process = gp.process() if component is None else component_process(gp, component)
-        if points.shape[-2] <= MOST_AT_ONCE:
-            return process.predict(points, operator, noisy)
-        is_dense = gp.solver.has_residual and not process.needs_paths(Identity())
-        sizes = len(gp.outputs), is_dense, gp.solver.points_at_once
-        return Chunked(lambda part: process.predict(part, operator, noisy), points, *sizes)
-
     def condition_on_observations(
         self,
         X: Any,
@@ -387,28 +338,6 @@ class ConstrainedGP(Saving, Streaming, GP):
         """
         with torch.inference_mode(False):
             return posterior_of(self._gps, parameter, method)
-
-    def mode(self, X: Any) -> Tensor:
-        """The most probable function that obeys the constraints, at `batch x q x d` points: `batch x q x m`."""
-        points = self._input_spec.points(X)
-        given = [j for gp in self._gps for j in gp.outputs]
-        table = torch.cat([gp.process().mode(points) for gp in self._gps], -1)
-        return table[..., [given.index(j) for j in sorted(given)]].to(self._like.dtype)
-
-    def sample_paths(self, n: int) -> Callable[..., Tensor]:
-        """Draw `n` whole functions.
-
-        Returns:
-            A callable from `batch x q x d` points (and optionally `operator=`) to `n x batch x q x m` values.
-            It is differentiable, gives the same functions at each call, and outlives a refit.
-        """
-        n = as_integer(n, "n", minimum=1)
-        with torch.inference_mode(False), torch.no_grad():
-            return SamplePaths(
-                [gp.process().paths(n) for gp in self._gps],
-                [gp.outputs for gp in self._gps],
-                self._input_spec,
-            )
 
     def check(self, *, num_points: int = 1000, num_draws: int = 64) -> Report:
         """Where each constraint is guaranteed, what was measured, and which approximations were made.
