@@ -20,6 +20,19 @@ def _nonzero(bend: Tensor) -> Tensor:
     return bend + 2e-5 * (bend.detach().abs() < 1e-5)
 
 
+def mirrored(t: Tensor, strength: Tensor) -> Tensor:
+    """`1 - t` where `strength` is negative, which turns a warp of the low values into one of the high values."""
+    return torch.where(strength < 0, 1 - t, t)
+
+
+def away_from_ends(t: Tensor) -> Tensor:
+    """Outcomes in [0, 1], with the extremes moved half way to the nearest other value.
+
+    A warp with a pole next to the smallest value could otherwise make the density there as large as it likes.
+    """
+    return t.clamp(t.where(t > 0, 1).min() / 2, (1 + t.where(t < 1, 0).max()) / 2)
+
+
 def warp_input(t: Tensor, bend: Tensor, *, tails: bool = True) -> Tensor:
     """`log(1 + κ t) / log(1 + κ)` with `bend = log(1 + κ)`.
 

@@ -9,6 +9,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from gpytorch_constraints._utils.priors import add_normal_parameter
+from gpytorch_constraints.bases.warps import mirrored
 from gpytorch_constraints.kernels.calculus.derivative_rules import RULES, partials_of
 from gpytorch_constraints.kernels.calculus.partials import Combination, Pairs, Partials, times
 from gpytorch_constraints.operators.autodiff import Orders
@@ -22,10 +23,6 @@ def _size(strength: Tensor) -> Tensor:
     return (strength.square() + 1e-8).sqrt().clamp_max(_STRONGEST)
 
 
-def _mirrored(values: Tensor, strength: Tensor) -> Tensor:
-    return torch.where(strength < 0, 1 - values, values)
-
-
 def asinh_warp(t: Tensor, strength: Tensor) -> Tensor:
     """`asinh(t sinh(strength)) / strength`: smooth and increasing on the whole line, with 0 and 1 fixed.
 
@@ -33,20 +30,20 @@ def asinh_warp(t: Tensor, strength: Tensor) -> Tensor:
     there on, so that zero is an ordinary value. A negative one is the mirror image, which stretches the upper end.
     """
     size = _size(strength)
-    return _mirrored((_mirrored(t, strength) * size.sinh()).asinh() / size, strength)
+    return mirrored((mirrored(t, strength) * size.sinh()).asinh() / size, strength)
 
 
 def asinh_unwarp(v: Tensor, strength: Tensor) -> Tensor:
     """The inverse of `asinh_warp`."""
     size = _size(strength)
-    return _mirrored((_mirrored(v, strength) * size).sinh() / size.sinh(), strength)
+    return mirrored((mirrored(v, strength) * size).sinh() / size.sinh(), strength)
 
 
 def _derivatives(t: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
     """The first and second derivatives of `asinh_warp` in `t`."""
     size = _size(strength)
     rate = size.sinh()
-    z = _mirrored(t, strength) * rate
+    z = mirrored(t, strength) * rate
     first = rate / size * (1 + z.square()).rsqrt()
     return first, torch.where(strength < 0, first, -first) * rate * z / (1 + z.square())
 

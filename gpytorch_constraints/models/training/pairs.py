@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.priors import raw_priors
+from gpytorch_constraints.bases.warps import away_from_ends
 from gpytorch_constraints.inference.short_chains import (
     find_mode,
     laplace_covariance,
@@ -46,7 +47,7 @@ class _Likelihood:
         self.prior, self.outcomes = solver.priors(data)
         scaled = solver.scaled(data, FITTED_ROWS)
         self.t, self.y = rounded(scaled.t), rounded(scaled.y)
-        self.inner = None if self.outcomes.quantiles is None else outcome.away_from_ends(self.y)
+        self.inner = None if self.outcomes.quantiles is None else away_from_ends(self.y)
         self.level = data.level().mean() / solver.scales.amplitude**2
         self.variance = (
             (scaled.variance / self.level if self.learns_noise else scaled.variance).float().double()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_constraints._utils.sizes import spread
+from gpytorch_constraints.bases.warps import away_from_ends, mirrored
 from gpytorch_constraints.likelihoods.interval import Interval
 from gpytorch_constraints.models.warps.columns import WarpColumn
 
@@ -20,43 +21,34 @@ def _size(strength: Tensor) -> Tensor:
     return strength.abs().clamp_min(1e-12)
 
 
-def _mirrored(values: Tensor, strength: Tensor) -> Tensor:
-    return torch.where(strength < 0, 1 - values, values)
-
-
 def skew_log_slope(t: Tensor, strength: Tensor) -> Tensor:
     """The logarithm of the slope of `skew_warp`."""
     size = _size(strength)
-    return (size.expm1() / size).log() - (size.expm1() * _mirrored(t, strength).clamp(0, 1)).log1p()
+    return (size.expm1() / size).log() - (size.expm1() * mirrored(t, strength).clamp(0, 1)).log1p()
 
 
 def skew_warp(t: Tensor, strength: Tensor) -> Tensor:
     """An increasing map of the whole line, with 0 and 1 fixed. The arguments broadcast."""
-    size, s = _size(strength), _mirrored(t, strength)
+    size, s = _size(strength), mirrored(t, strength)
     inside = s.clamp(0, 1)
     w = (size.expm1() * inside).log1p() / size + (s - inside) * skew_log_slope(t, strength).exp()
-    return _mirrored(w, strength)
+    return mirrored(w, strength)
 
 
 def skew_unwarp(w: Tensor, strength: Tensor) -> Tensor:
     """The inverse of `skew_warp`."""
-    size, s = _size(strength), _mirrored(w, strength)
+    size, s = _size(strength), mirrored(w, strength)
     inside = s.clamp(0, 1)
     t = ((size * inside).expm1() + (s - inside) * size * (size * inside).exp()) / size.expm1()
-    return _mirrored(t, strength)
+    return mirrored(t, strength)
 
 
 def skew_candidates(y: Tensor, strengths: Tensor) -> tuple[Tensor, Tensor]:
-    """`n` values under each of `k` strengths, with their own mean and spread: `k x n`; and `k` log Jacobians.
-
-    A shifted logarithm can make the density at the smallest value as large as it likes, above all where
-    that value is tied. So the slope at each extreme is taken halfway to the nearest other value.
-    """
+    """`n` values under each of `k` strengths, with their own mean and spread: `k x n`; and `k` log Jacobians."""
     t, strengths = (y - y.min()) / (y.max() - y.min()), strengths[:, None]
     w = skew_warp(t, strengths)
     stretch = spread(y) / spread(w)[:, None]
-    inner = t.clamp(t.where(t > 0, 1).min() / 2, (1 + t.where(t < 1, 0).max()) / 2)
-    log_slopes = skew_log_slope(inner, strengths) + (stretch / (y.max() - y.min())).log()
+    log_slopes = skew_log_slope(away_from_ends(t), strengths) + (stretch / (y.max() - y.min())).log()
     return y.mean() + stretch * (w - w.mean(-1, keepdim=True)), log_slopes.sum(-1)
 
 

@@ -116,11 +116,3 @@ class Outcome:
         values, weights = self._quadrature(g, inner)
         mean = values @ weights
         return mean, (values - mean[..., None]).square() @ weights
-
-
-def away_from_ends(t: Tensor) -> Tensor:
-    """Outcomes in [0, 1], with the extremes moved half way to the nearest other value.
-
-    A warp with a pole next to the smallest value could otherwise make the density there as large as it likes.
-    """
-    return t.clamp(t.where(t > 0, 1).min() / 2, (1 + t.where(t < 1, 0).max()) / 2)

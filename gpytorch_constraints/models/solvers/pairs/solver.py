@@ -13,6 +13,7 @@ from gpytorch_constraints._utils.priors import add_normal_parameter
 from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints._utils.warn import warn
 from gpytorch_constraints.bases.pair_cone import DerivativeBound
+from gpytorch_constraints.bases.warps import away_from_ends
 from gpytorch_constraints.constraints.base import Inequality
 from gpytorch_constraints.distributions.approximations.propagation import Propagation, propagate
 from gpytorch_constraints.distributions.approximations.sites import LikelihoodFactor
@@ -29,7 +30,7 @@ from gpytorch_constraints.models.solvers.pairs.batches import absorb_rows, finge
 from gpytorch_constraints.models.solvers.pairs.evidence import log_density
 from gpytorch_constraints.models.solvers.pairs.functions import Scales
 from gpytorch_constraints.models.solvers.pairs.gaussian import WeightPosterior, scaled_rows
-from gpytorch_constraints.models.solvers.pairs.outcome import OutcomePrior, away_from_ends
+from gpytorch_constraints.models.solvers.pairs.outcome import OutcomePrior
 from gpytorch_constraints.models.solvers.pairs.posterior import PairConditioned
 from gpytorch_constraints.models.solvers.pairs.weights import WeightSpace, spaced
 from gpytorch_constraints.operators.rows import Rows
