@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from gpytorch_constraints.collocation.least_squares import LeastSquares
+from gpytorch_constraints.collocation.mesh import by_element, elements_of
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.refinement import (
-    by_element,
-    elements_of,
     fresh_residuals,
     least_slack,
-    relative_residuals,
     suitable_slack,
 )
 from gpytorch_constraints.collocation.residuals import Residuals
@@ -35,8 +33,7 @@ def posterior_root(problem: Problem, solution: Solution, *, learned: bool) -> Te
         return by_element(mesh, X, values**2, "mean").sqrt()[elements_of(mesh, rows.X)]
 
     errors = [
-        nearby(rows, rows.X, relative_residuals(rows, solution))
-        for rows in (*system.conditions, *system.equations)
+        nearby(rows, rows.X, rows.relative(solution)) for rows in (*system.conditions, *system.equations)
     ]
     for k, (rows, own) in enumerate(zip(system.equations, residuals, strict=True), len(system.conditions)):
         errors[k] = errors[k].maximum(nearby(rows, fresh, own))

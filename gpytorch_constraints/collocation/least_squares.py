@@ -16,6 +16,7 @@ from gpytorch_constraints._utils.checks import first_row
 from gpytorch_constraints._utils.linalg import cholesky
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.sizes import rms, spread
+from gpytorch_constraints.collocation.mesh import by_element, elements_of
 from gpytorch_constraints.collocation.points import condition_points, interior_points
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.residuals import Residuals, Tangent
@@ -25,6 +26,7 @@ from gpytorch_constraints.operators.rows import Rows
 
 _AMPLITUDE = 3.0  # the prior size of what equations and conditions leave open, over the output's scale
 _CONDITION_WEIGHT = 30.0  # an error on the boundary reaches further than the same residual inside
+_MARGIN = 10.0  # times an unavoidable residual, so that it hardly pulls on the learned coefficients
 _EXACT = 1e-7  # the standard deviation of noise-free data, as a share of their spread
 _HALVINGS, _CORRECTIONS = 10, 2
 
@@ -83,6 +85,7 @@ class LeastSquares:
 
     def __init__(self, problem: Problem, space: Space, *, only_tighten: bool = False) -> None:
         self._only_tighten, self._shortest = only_tighten, dict[int, Tensor]()
+        self._unavoidable: list[Tensor] = []
         self.problem, self.space, mesh = problem, space, space.mesh
         X = interior_points(problem, mesh)
         self.equations = [Residuals.of_equation(relation, X, space) for relation in problem.equations]
@@ -120,10 +123,19 @@ class LeastSquares:
                 before = self._shortest.get(k, norms)
                 norms = self._shortest[k] = torch.where(before > 0, norms.minimum(before), norms)
             own = slack / _CONDITION_WEIGHT if k < len(self.conditions) else slack
+            own = own + (self._unavoidable[k] if self._unavoidable else 0)
             found.append(torch.where(norms > 0, 1 / (norms * (own + (errors[k] if errors else 0))), 0))
         return found + [
             data.variance.clamp_min((_EXACT * spread(data.y)) ** 2).rsqrt() for data in self.problem.data
         ]
+
+    def _allow_for_singularities(self, solution: Solution) -> None:
+        """Give the rows slack for the residual that they keep even with no data, or it would outweigh the data."""
+        alone = LeastSquares(replace(self.problem, data=[]), self.space)
+        best = alone.minimise(solution, 1e-7, learn=False, steps=2)[0]
+        for rows in alone.sets:
+            squares = by_element(self.space.mesh, rows.X, rows.relative(best) ** 2, "mean")
+            self._unavoidable.append(_MARGIN * squares.sqrt()[elements_of(self.space.mesh, rows.X)])
 
     def prior_matrix(self, solution: Solution, *, searching: bool = True) -> Tensor:
         """The inverse root of the coefficients' prior covariance. See `_initial_rate_prior` for `searching`."""
@@ -176,6 +188,8 @@ class LeastSquares:
         With `learn`, the learned coefficients move too, in place. The last linearisation is returned as well.
         """
         learn = learn and self.problem.coefficients.size > 0
+        if self.problem.data and len(self.problem.singular) and not self._unavoidable:
+            self._allow_for_singularities(solution)
         tangents = self.tangents(solution, learn)
         weights, prior = self.weights(tangents, slack), self.prior_matrix(solution)
         for count in range(steps):

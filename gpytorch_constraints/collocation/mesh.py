@@ -80,6 +80,20 @@ def grid(coordinates: Sequence[np.ndarray], like: Tensor) -> Tensor:
     return torch.cartesian_prod(*axes).reshape(-1, len(axes)).to(like)
 
 
+def elements_of(mesh: Mesh, X: Tensor) -> Tensor:
+    """The number of the element that holds each of `n x d` points."""
+    index = torch.zeros_like(X[:, 0], dtype=torch.long)
+    for x, partition in zip(X.T.contiguous(), mesh, strict=True):
+        index = index * len(partition.sizes) + torch.bucketize(x, x.new_tensor(partition.breakpoints[1:-1]))
+    return index
+
+
+def by_element(mesh: Mesh, X: Tensor, values: Tensor, reduce: str) -> Tensor:
+    """The `"amax"` or `"mean"` of values at `n x d` points in each element."""
+    totals = values.new_zeros(math.prod(len(partition.sizes) for partition in mesh))
+    return totals.scatter_reduce(0, elements_of(mesh, X), values, reduce, include_self=False)
+
+
 def as_table(mesh: Mesh, like: Tensor) -> Tensor:
     """For a saved state, one row for each element: its input, its two ends and its size."""
     return like.new_tensor(

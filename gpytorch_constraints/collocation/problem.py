@@ -177,7 +177,7 @@ class Problem:
         Otherwise there are more, and they are met by least squares. That is the more stable way for partial
         differential equations, but a residual that cannot vanish would pull on whatever the data are to decide.
         """
-        is_scalar = len(self.equations) == 1 and isinstance(self.domain, Box)
+        is_scalar = len(self.equations) == 1 and isinstance(self.domain, Box) and not len(self.singular)
         return self.domain.dim == 1 or (is_scalar and bool(self.data))
 
     @cached_property

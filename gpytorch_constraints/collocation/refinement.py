@@ -10,7 +10,7 @@ from torch import Tensor
 from gpytorch_constraints._utils.progress import progress
 from gpytorch_constraints._utils.sizes import rms
 from gpytorch_constraints.collocation.least_squares import LeastSquares
-from gpytorch_constraints.collocation.mesh import Mesh
+from gpytorch_constraints.collocation.mesh import by_element
 from gpytorch_constraints.collocation.points import fresh_points
 from gpytorch_constraints.collocation.problem import Problem
 from gpytorch_constraints.collocation.residuals import Residuals
@@ -23,31 +23,11 @@ LARGEST_ON_A_LINE, _LARGEST_ON_A_BOX, _LARGEST = 12, 24, 34  # Gauss points alon
 _MOST_LEVELS = 50
 
 
-def relative_residuals(residuals: Residuals, solution: Solution) -> Tensor:
-    """Each residual over the length of its row: about the error of a coefficient, as a share of the scale."""
-    tangent = residuals.tangent(solution)
-    return (tangent.values / tangent.norms).abs().nan_to_num(0, 0)
-
-
 def fresh_residuals(problem: Problem, solution: Solution) -> tuple[Tensor, Tensor]:
     """Points between the collocation points, and each equation's relative residuals there."""
     X = fresh_points(problem, solution.space.mesh)
     sets = (Residuals.of_equation(relation, X, solution.space) for relation in problem.equations)
-    return X, torch.stack([relative_residuals(each, solution) for each in sets])
-
-
-def elements_of(mesh: Mesh, X: Tensor) -> Tensor:
-    """The number of the element that holds each of `n x d` points."""
-    index = torch.zeros_like(X[:, 0], dtype=torch.long)
-    for x, partition in zip(X.T.contiguous(), mesh, strict=True):
-        index = index * len(partition.sizes) + torch.bucketize(x, x.new_tensor(partition.breakpoints[1:-1]))
-    return index
-
-
-def by_element(mesh: Mesh, X: Tensor, values: Tensor, reduce: str) -> Tensor:
-    """The `"amax"` or `"mean"` of values at `n x d` points in each element."""
-    totals = values.new_zeros(math.prod(len(partition.sizes) for partition in mesh))
-    return totals.scatter_reduce(0, elements_of(mesh, X), values, reduce, include_self=False)
+    return X, torch.stack([each.relative(solution) for each in sets])
 
 
 def least_slack(problem: Problem) -> float:
@@ -63,7 +43,7 @@ def suitable_slack(system: LeastSquares, solution: Solution) -> float:
     problem = system.problem
     if problem.is_square:
         return least_slack(problem)
-    left = rms(torch.cat([relative_residuals(each, solution) for each in system.equations])).item()
+    left = rms(torch.cat([each.relative(solution) for each in system.equations])).item()
     return max(least_slack(problem), min(left if problem.data else 1e-2 * left, 1e-5))
 
 

@@ -126,6 +126,11 @@ class Residuals:
     def __call__(self, solution: Solution) -> Tensor:
         return self._from(self._partials(solution))
 
+    def relative(self, solution: Solution) -> Tensor:
+        """Each residual over the length of its row: about the error of a coefficient, as a share of the scale."""
+        tangent = self.tangent(solution)
+        return (tangent.values / tangent.norms).abs().nan_to_num(0, 0)
+
     def tangent(self, solution: Solution, learned: LearnedCoefficients | None = None) -> Tangent:
         with torch.enable_grad():
             partials = {key: value.requires_grad_() for key, value in self._partials(solution).items()}

@@ -129,7 +129,7 @@ def plan_gps(
 
 def _imputed(Y: Tensor) -> Tensor:
     """With its column's mean in place of each NaN, for a transform to learn from."""
-    return torch.where(Y.isnan(), Y.nanmean(0).nan_to_num(), Y)
+    return torch.where(Y.isnan(), Y.nanmean(0).nan_to_num(0.5), Y)  # 0.5 is in the range of any warp
 
 
 @dataclass(frozen=True, eq=False)
