@@ -125,8 +125,9 @@ def _shifts(observed: EquationObservations, conditioned: Conditioned, seed: int)
     """
     X, fresh = observed.X, observed.fresh_points(_FRESH, seed=1)
     tangent, residual = _linearised(observed, conditioned, fresh)
-    variance = conditioned.read([tangent]).variance
-    excess = (residual**2 - (0 if variance is None else variance())).mean().clamp_min(0).sqrt()
+    covariance = conditioned.read([tangent]).covariance
+    expected = 0 if covariance is None else covariance()[0].diagonal().clamp_min(0)
+    excess = (residual**2 - expected).mean().clamp_min(0).sqrt()
     low, high = observed.domain.bounds.to(X)
     here, there = ((each - low) / (high - low) for each in (X, fresh))
     local_mean = (-((torch.cdist(here, there) / _BANDWIDTH) ** 2) / 2).softmax(1) @ residual
