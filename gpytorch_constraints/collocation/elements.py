@@ -98,6 +98,14 @@ class PiecewisePolynomials:
         design = values.new_zeros(len(values), self.size).scatter_add_(1, columns, values)
         return design, torch.linalg.cholesky(design.T @ design)
 
+    def amplitudes(self) -> Tensor:
+        """The size of each function. Hermite's for a derivative are smaller than the rest, which count as 1."""
+        hermite = _shape_functions(self.order, self.largest, 0)[:, : 2 * self.order]
+        norms = self.like.new_tensor(np.sqrt(hermite.T**2 @ (1 / (2 * np.arange(len(hermite)) + 1))))
+        found = self.like.new_ones(self.size)
+        found[self.columns[:, : 2 * self.order]] = norms / norms[:1]
+        return found
+
     def supports(self) -> Tensor:
         """For each function, the share of the interval on which it is not zero."""
         widths = self.breakpoints.diff()
@@ -136,6 +144,11 @@ class ElementBasis:
     def values(self, X: Tensor, orders: Orders, coefficients: Tensor) -> Tensor:
         columns, values = self.rows(X, orders)
         return (values * coefficients[columns]).sum(-1)
+
+    def amplitudes(self) -> Tensor:
+        """The size of each function."""
+        products = functools.reduce(torch.kron, [factor.amplitudes() for factor in self.factors])
+        return torch.nn.functional.pad(products, (0, self.size - len(products)), value=1.0)
 
     @functools.cached_property
     def nodes(self) -> Tensor:

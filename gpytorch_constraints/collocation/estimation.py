@@ -23,6 +23,7 @@ _MOST_SEARCHED = 400  # rows of each set of measurements, while a start is sough
 # only have to match its derivatives, which is a problem with few local optima.
 _SLACKS = (1e-2, 2e-3, 5e-4, 1e-4, 2e-5, 4e-6, 4e-7, 2e-8)
 _VISCOSITIES = (1000, 100, 30, 10, 4, 2)
+_RESOLVED = 1.0  # the shortest lengthscale of a free output, over the mean spacing of its nodes
 _ROUNDS = 4  # of learning noise levels and priors
 
 
@@ -191,6 +192,12 @@ def _update_kernels(system: LeastSquares, solution: Solution, linear: Linearisat
         return gaussian_log_density(targets, covariance) + log_prior(kernels)
 
     search = HyperparameterOptimizer(kernels, objective, {})
+    # A field that is rougher than its polynomials would be represented by another, with aliased variance.
+    counts = problem.like.new_tensor(space.bases[problem.structure.free[0]].shape)
+    shortest = (_RESOLVED * problem.domain.bounds.diff(dim=0).to(counts) / counts).log()
+    lengthscales = {p for name, p in kernels.named_parameters() if name.endswith("raw_lengthscale")}
+    for axis in (axis for axis in search.axes if axis.parameter in lengthscales):
+        axis.low = axis.encode(shortest.minimum(axis.parameter.detach()))
     before = search.value(search.encode())
     search.run([search.encode()], 1, 15)
     return search.value(search.encode()) - before

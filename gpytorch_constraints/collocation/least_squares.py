@@ -142,14 +142,14 @@ class LeastSquares:
         blocks, elements = [], math.prod(len(partition.sizes) for partition in self.space.mesh)
         is_gaussian = self.problem.is_linear and not self.problem.coefficients.size  # no search is needed
         for j, basis in enumerate(self.space.bases):
-            eye = torch.eye(basis.size, dtype=torch.float64, device=self.problem.like.device)
             if j in self.problem.structure.free:
                 root = cholesky(free_covariance(self.problem, solution, j))[0]
-                blocks.append(torch.linalg.solve_triangular(root, eye, upper=False))
-            else:  # about white noise, so that it has no preference among solutions of one size
                 blocks.append(
-                    eye / (_AMPLITUDE * solution.scale[j].maximum(solution.spread[j]) * elements**0.5)
+                    torch.linalg.solve_triangular(root, torch.ones_like(root[0]).diag(), upper=False)
                 )
+            else:  # about white noise, so that it has no preference among solutions of one size
+                size = solution.scale[j].maximum(solution.spread[j])
+                blocks.append((basis.amplitudes() / (_AMPLITUDE * size * elements**0.5)).diag())
             if searching and not is_gaussian and j in self.problem.unobserved:
                 rows = torch.cat([blocks[-1], _initial_rate_prior(solution, j)])
                 blocks[-1] = torch.linalg.qr(rows, mode="r").R
