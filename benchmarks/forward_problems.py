@@ -85,6 +85,24 @@ def two_inputs() -> Iterator[Case]:
     yield "Helmholtz, k = 8π", [helmholtz, gpc.Dirichlet()], SQUARE, ripple
 
 
+def corners() -> Iterator[Case]:
+    """Boundary values that disagree where they meet, against Fourier series."""
+    k = pi * torch.arange(1, 2000, 2)
+
+    def series(X: Tensor, decay: Tensor) -> Tensor:
+        return (4 / k * (k * X[:, :1]).sin() * decay).sum(1)
+
+    rod = [gpc.Equation(D(1) - 0.5 * D(0, 2)), gpc.Equation(ITSELF, 1.0, where=SOUTH)]
+    rod += [gpc.Dirichlet(where=WEST), gpc.Dirichlet(where=EAST)]
+    yield "hot rod with cold ends", rod, SQUARE, lambda X: series(X, (-0.5 * k**2 * X[:, 1:]).exp())
+
+    def plate(X: Tensor) -> Tensor:
+        return series(X, ((-k * X[:, 1:]).exp() - (k * (X[:, 1:] - 2)).exp()) / (1 - (-2 * k).exp()))
+
+    known = [gpc.Equation(Laplacian()), gpc.Dirichlet(1.0, where=SOUTH), gpc.Dirichlet()]
+    yield "plate with one hot side", known, SQUARE, plate
+
+
 def l_shape() -> Iterator[Case]:
     """Against quadratic finite elements, on a mesh that is graded towards the reentrant corner."""
     mesh = skfem.MeshTri.init_lshaped().refined(5)
@@ -119,7 +137,7 @@ def kovasznay() -> Iterator[Case]:
 
 def main() -> None:
     torch.set_default_dtype(torch.float64)
-    for group in (initial_values, layers, two_inputs, l_shape, kovasznay):
+    for group in (initial_values, layers, two_inputs, corners, l_shape, kovasznay):
         for name, known, domain, solution in (
             group() if group.__name__ in sys.argv[1:] or not sys.argv[1:] else ()
         ):

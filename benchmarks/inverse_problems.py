@@ -19,6 +19,7 @@ import torch
 from skfem.helpers import dot, grad
 from skfem.models.poisson import unit_load
 from torch import Tensor
+from torch.distributions import LogNormal
 from torch.nn import Parameter
 
 import gpytorch_constraints as gpc
@@ -58,23 +59,39 @@ def fitzhugh_nagumo() -> Figures:
     }
 
 
-def hes1(start: Callable[[], Tensor] = lambda: torch.tensor(HES1) * (0.3 * torch.randn(7)).exp()) -> Figures:
-    """In logarithms, where the noise is normal. By default the search starts about 30% from the truth."""
+def hes1(*, logarithms: bool = True, afar: bool = False, priors: bool = False) -> Figures:
+    """H is never measured. The search starts about 30% from the truth, or from `afar` at round numbers.
 
-    def rates(x: Tensor, theta: Tensor) -> Tensor:
-        (P, M, H), (a, b, c, d, e, f, g) = x.exp().unbind(-1), theta
+    The noise is normal in the logarithms, so raw states get variances in proportion to their squares.
+    """
+
+    def of_states(x: Tensor, theta: Tensor) -> Tensor:
+        (P, M, H), (a, b, c, d, e, f, g) = x.unbind(-1), theta
         return torch.stack(
-            [b * M / P - a * H - c, e / (1 + P**2) / M - d, f / (1 + P**2) / H - a * P - g], -1
+            [b * M - a * P * H - c * P, e / (1 + P**2) - d * M, f / (1 + P**2) - a * P * H - g * H], -1
         )
 
+    def of_logarithms(x: Tensor, theta: Tensor) -> Tensor:
+        return of_states(x.exp(), theta) / x.exp()
+
     t, true = torch.linspace(0, 240, 33), torch.tensor(HES1)
-    truth = trajectory(rates, true, torch.tensor([1.439, 2.037, 17.904]).log(), t)
-    Y, theta = truth + 0.15 * torch.randn(33, 3), Parameter(start())
+    truth = trajectory(of_states, true, torch.tensor([1.439, 2.037, 17.904]), t)
+    Y = truth * (0.15 * torch.randn(33, 3)).exp()
     Y[1::2, 0] = Y[::2, 1] = Y[:, 2] = nan
-    model = gpc.ConstrainedGP(t, Y, [gpc.ODE(lambda _, x: rates(x, theta))], train_Yvar=0.15**2).fit()
+    start = torch.tensor([0.1, 0.1, 0.1, 0.1, 1, 10, 0.1]) if afar else true * (0.3 * torch.randn(7)).exp()
+    theta, rates = Parameter(start.clone()), of_logarithms if logarithms else of_states
+    system = gpc.ODE(
+        lambda _, x: rates(x, theta), priors={theta: LogNormal(start.log(), 1.0)} if priors else None
+    )
+    Y, Yvar = (Y.log(), 0.15**2) if logarithms else (Y, (0.15 * Y) ** 2)
+    model = gpc.ConstrainedGP(t, Y, [system], train_Yvar=Yvar).fit()
     found, again = model.posterior_of(theta), trajectory(rates, theta, model.posterior([0.0]).mean[0], t)
-    error = (again.exp() - truth.exp()).square().mean(0).sqrt()
-    return {"RMSE": error, "coverage": covers(found.mean, found.stddev, true)}
+    low, high = found.icdf(torch.tensor([[0.025], [0.975]]))
+    return {
+        "RMSE": ((again.exp() if logarithms else again) - truth).square().mean(0).sqrt(),
+        "coverage": ((low <= true) & (true <= high)).double(),
+        "relative standard deviation": found.stddev / found.mean.abs(),
+    }
 
 
 def forecast() -> Figures:
@@ -126,7 +143,10 @@ def darcy(d: int) -> Figures:
 CASES = {
     "fitzhugh_nagumo": fitzhugh_nagumo,
     "hes1": hes1,
-    "hes1_from_afar": partial(hes1, lambda: torch.tensor([0.1, 0.1, 0.1, 0.1, 1.0, 10.0, 0.1])),
+    "hes1_raw": partial(hes1, logarithms=False),
+    "hes1_priors": partial(hes1, priors=True),
+    "hes1_from_afar": partial(hes1, afar=True),
+    "hes1_raw_priors_from_afar": partial(hes1, logarithms=False, afar=True, priors=True),
     "forecast": forecast,
     "darcy_1d": partial(darcy, 1),
     "darcy_2d": partial(darcy, 2),
