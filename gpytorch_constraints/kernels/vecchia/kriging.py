@@ -18,6 +18,7 @@ from torch import Tensor
 from gpytorch_constraints._utils.linalg import NUGGET, cholesky
 from gpytorch_constraints._utils.random import keyed_normals
 from gpytorch_constraints.kernels.calculus.covariances import operator_covariance, operator_variance
+from gpytorch_constraints.kernels.vecchia.radial import RadialSum
 from gpytorch_constraints.kernels.vecchia.table import Column, RowTable, chunk_size
 from gpytorch_constraints.linalg.neighbors import NearestNeighbors
 from gpytorch_constraints.linalg.sparse_cholesky import SparseInverseCholesky, regress_last
@@ -194,16 +195,16 @@ class Kriging:
     def _greedy(self, X: Tensor, output: int, candidates: Tensor) -> Tensor:
         """Choose among `b x c` candidates by how much the function's value at each would say about that at `X`."""
         points, each = Rows(self.table.X[candidates], output=output), torch.arange(len(X), device=X.device)
-        cross = operator_covariance(self.kernel, [Rows(X[:, None], output=output)], [points])[:, 0]
+        kernel = RadialSum.of(self.kernel, X)
+        cross = kernel.between(X[:, None], points.X, output)[:, 0]
         prior = operator_variance(self.kernel, [points])
         variance, floor = prior + self.noise[candidates, output], NUGGET * prior + 1e-300
         root, chosen = X.new_zeros(len(X), self.num_neighbors, candidates.shape[1]), []
         is_free = torch.ones_like(candidates, dtype=torch.bool)
         for step in range(self.num_neighbors):
             best = (cross**2 / variance.maximum(floor)).where(is_free, -1).argmax(1)
-            pivot = Rows(points.X[each, best, None], output=output)
             column = (
-                operator_covariance(self.kernel, [pivot], [points])
+                kernel.between(points.X[each, best, None], points.X, output)
                 - root[each, :step, best][:, None] @ root[:, :step]
             )
             deviation = variance.maximum(floor)[each, best, None].sqrt()

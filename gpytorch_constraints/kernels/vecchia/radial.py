@@ -28,7 +28,7 @@ def _is_radial(part: Part) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class RadialSum:
-    """A kernel of one output, split into its constant or radial parts and its other terms."""
+    """A kernel, split into its constant or radial parts and its other terms."""
 
     radial: list[Part]
     others: list[Kernel]
@@ -70,9 +70,11 @@ class RadialSum:
         matrix = self._at(pairs.square()).index_select(0, (later * (later + 1) // 2 + earlier).flatten())
         return sum(others, matrix.T.contiguous().view(-1, m, m))
 
-    def between(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """The `n1 x n2` covariances of `n1 x d` and `n2 x d` points."""
-        others = [operator_covariance(term, [Rows(X1)], [Rows(X2)]) for term in self.others]
+    def between(self, X1: Tensor, X2: Tensor, output: int = 0) -> Tensor:
+        """The `... x n1 x n2` covariances of `... x n1 x d` and `... x n2 x d` points, with equal batch shapes."""
+        left, right = [Rows(X1, output=output)], [Rows(X2, output=output)]
+        others = [operator_covariance(term, left, right) for term in self.others]
         if not self.radial:
             return sum(others[1:], others[0])
-        return sum(others, self._at((X1.T.contiguous()[:, :, None] - X2.T.contiguous()[:, None]).square()))
+        first, second = (X.movedim(-1, 0).contiguous() for X in (X1, X2))
+        return sum(others, self._at((first[..., None] - second[..., None, :]).square()))

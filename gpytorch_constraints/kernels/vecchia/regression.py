@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -95,15 +95,24 @@ class Regression:
         warn(f"The mean may be inaccurate: {note}. Raise num_neighbors.", ConvergenceWarning)
         return [note]
 
+    def moments(self, rows: Sequence[Rows]) -> tuple[Tensor, Callable[[], Tensor]]:
+        """`... x n` means, and what gives their variances."""
+        found = [self.interpolator.weights(each) for each in rows]
+        mean = concatenate([w.predict(self.fitted) + w.loadings @ self.coefficients for w in found], -1)
+        if self.errors is self.interpolator:
+            return mean, partial(self._variance, found)
+        return mean, partial(self.variance, rows)
+
     def mean(self, rows: Sequence[Rows]) -> Tensor:
         """`... x n` values."""
-        found = map(self.interpolator.weights, rows)
-        return concatenate([w.predict(self.fitted) + w.loadings @ self.coefficients for w in found], -1)
+        return self.moments(rows)[0]
+
+    def _variance(self, found: Iterable[Weights]) -> Tensor:
+        return concatenate([w.variance + self._shared_root(w).square().sum(-1) for w in found], -1)
 
     def variance(self, rows: Sequence[Rows]) -> Tensor:
         """`... x n` values."""
-        found = map(self.errors.weights, rows)
-        return concatenate([w.variance + self._shared_root(w).square().sum(-1) for w in found], -1)
+        return self._variance(map(self.errors.weights, rows))
 
     def covariance(self, left: Sequence[Rows], right: Sequence[Rows]) -> Tensor:
         """`... x n1 x n2` values. The cost is that of the prior covariance between all their neighbours."""

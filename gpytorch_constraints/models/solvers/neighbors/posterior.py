@@ -56,17 +56,17 @@ class NeighborPosterior(Conditioned):
         return self._offset(rows)
 
     def read(self, rows: Sequence[Rows]) -> PredictiveTerms:
-        features = self._features(rows)
+        features, (mean, whole) = self._features(rows), self.regression.moments(rows)
 
         def variance() -> Tensor:
-            return (self.regression.variance(rows) - features.square().sum(-1)).clamp_min(0)
+            return (whole() - features.square().sum(-1)).clamp_min(0)
 
         def covariance() -> tuple[Tensor, Tensor]:
             require_joint(features.shape[-2], features.shape[:-2].numel(), features.device)
             matrix = self.regression.covariance(rows, rows) - features @ features.mT
             return matrix, _ROUNDING * self.prior.variance(rows)
 
-        return PredictiveTerms(self._offset(rows), features, variance, covariance)
+        return PredictiveTerms(self.prior.mean(rows) + mean, features, variance, covariance)
 
     def between(self, left: Sequence[Rows], right: Sequence[Rows]) -> Tensor:
         return self.regression.covariance(left, right) - self._features(left) @ self._features(right).mT
