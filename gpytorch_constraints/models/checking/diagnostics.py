@@ -166,8 +166,8 @@ class _Tests:
         advice += 'Try solver="vecchia"' + (
             ", and check that the constraints are true." if self.inequalities else "."
         )
-        fails = found.is_significant and found.value > 0.3
-        return self._result("resolution", measured, advice, fails, found.value > 0.6 and self._error > 0.02)
+        fails = found.is_significant and found.value > 0.6
+        return self._result("resolution", measured, advice, fails, found.value > 0.75 and self._error > 0.02)
 
     def _replicates(self) -> Iterator[Diagnostic]:
         rows = self.all_rows

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_constraints._utils.sizes import rms, spread
+from gpytorch_constraints.kernels.vecchia.replicates import Replicates
 from gpytorch_constraints.linalg.neighbors import NearestNeighbors
 from gpytorch_constraints.models.gp.residuals import some_indices
 from gpytorch_constraints.models.observations.base import Observations
@@ -30,14 +31,15 @@ class Correlation(NamedTuple):
         return self.value > _SIGNIFICANT * self.standard_error
 
 
-def _pairs(data: Observations, points: Tensor) -> Tensor:
+def _pairs(points: Tensor) -> Tensor:
     """`k x 2` rows that are neighbours among `points`. Those of a random sample would be too far apart."""
-    probes = some_indices(len(points), _PROBES, points)
-    near = NearestNeighbors(points)(points[probes], _NEIGHBORS + 1)
+    # Rows at one point may be copies, and those with one value of an input may be a batch that shares its errors.
+    replicates = Replicates.of(points)
+    rows = torch.arange(len(points), device=points.device) if replicates is None else replicates.first
+    probes = some_indices(len(rows), _PROBES, points)
+    near = NearestNeighbors(points[rows])(points[rows[probes]], _NEIGHBORS + 1)[:, 1:]
     pairs = torch.stack([probes[:, None].expand_as(near), near], -1).flatten(0, 1).sort(1).values
-    pairs = pairs.cpu().unique(dim=0).to(pairs.device)
-    is_copy = (data.X[pairs].diff(dim=1)[:, 0] == 0).all(1) & (data.y[pairs].diff(dim=1)[:, 0] == 0)
-    return pairs[(~is_copy).nonzero()[:, 0]]
+    return rows[pairs.cpu().unique(dim=0).to(pairs.device)] if len(pairs) else pairs
 
 
 @torch.no_grad()
@@ -45,7 +47,7 @@ def residual_correlation(conditioned: Conditioned, data: Observations) -> Correl
     """The largest correlation, before any inequality. It is about the share of the noise variance that is signal."""
     X, d = data.X / spread(data.X.T), data.X.shape[1]
     inputs = [None, *range(d if 1 < d <= _MOST_SINGLE_INPUTS else 0)]
-    views = [_pairs(data, X if j is None else X[:, [j]]) for j in inputs]
+    views = [_pairs(X if j is None else X[:, [j]]) for j in inputs]
     rows, places = (each.to(X.device) for each in torch.cat(views).cpu().unique(return_inverse=True))
     found = [Correlation(0.0, 1.0, None)]
     if not len(rows):

@@ -14,6 +14,7 @@ from gpytorch_constraints.distributions.numerics.arrays import host
 from gpytorch_constraints.exceptions import ConvergenceWarning
 from gpytorch_constraints.inference.factors import absorbed
 from gpytorch_constraints.models.gp.enforcement import with_likelihoods
+from gpytorch_constraints.models.gp.fine_structure import residual_correlation
 from gpytorch_constraints.models.gp.initial_values import substituted
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.observations.base import gaussian_only
@@ -33,13 +34,19 @@ _SHARP = 100  # rows, from which the hyperparameters for no warp are a poor star
 
 
 def _search_at_all_scales(gp: OutputGP, search: Callable[[], None]) -> None:
-    """If the data have asked for many knots, also start from a lengthscale of a few, which the prior rarely draws."""
+    """If the fit leaves detail that the knots resolve, also start from a lengthscale of a few knots."""
     search()
     solver, kernel = gp.solver, gp.parts.covar_module
     if not (isinstance(solver, CurveSolver) and isinstance(kernel, CurveKernel)):
         return
     if solver.size < _MANY_COEFFICIENTS or len(gp.data) < gp.policy.min_rows_for_scales or not gp.learned():
         return
+    with torch.no_grad():
+        if not (
+            gp.data.is_gaussian
+            and residual_correlation(solver.condition(gp.observations), gp.data).is_significant
+        ):
+            return
     optimizer = GPOptimizer([gp], gp.log_posterior)
     present, like = optimizer.encode(), kernel.log_lengthscale
     starts = [

@@ -42,7 +42,7 @@ class LocalOptions(NeighborOptions):
     Args:
         num_neighbors: How many points each prediction uses.
         selection: `"greedy"` takes the points that most reduce the prediction's variance, from six times as many
-            near ones. `"nearest"` takes the nearest.
+            near ones. `"nearest"` takes the nearest, and a fifth more that fade out, so that predictions are continuous.
         batch_size: As for `VecchiaOptions`.
         distributed: Likewise.
     """

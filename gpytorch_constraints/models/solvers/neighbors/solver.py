@@ -167,7 +167,9 @@ class NeighborSolver(Solver):
         if isinstance(options, LocalOptions):
             return [
                 f"each prediction uses {options.num_neighbors} {options.selection} neighbours among {rows:,} rows, and "
-                "its variance is that of the error this leaves; the mean steps slightly where neighbours change"
+                "its variance is that of the error this leaves"
+                + "; the mean steps slightly where neighbours change"
+                * (options.selection == "greedy")
             ]
         notes = [
             f"{rows:,} rows act through a sparse inverse Cholesky factor with {options.num_neighbors} neighbours"
