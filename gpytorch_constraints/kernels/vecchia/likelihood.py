@@ -86,6 +86,8 @@ def log_density(
         return densities @ batch.weights[chunk]
 
     step = chunk_size((batch.index.shape[1] * p) ** 2, table.X.device)
+    if distributed:  # every rank gets a share
+        step = min(step, math.ceil(len(batch.index) / dist.get_world_size()))
     chunks = [slice(start, start + step) for start in range(0, len(batch.index), step)]
     learned = {
         leaf: source for leaf, source in inputs.items() if leaf.requires_grad and torch.is_grad_enabled()
