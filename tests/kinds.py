@@ -332,6 +332,12 @@ def pairs(device, dtype):
 
 
 @kind
+def convex_projection(device, dtype):
+    known, inference = gpc.Convex([0, 1]), Projection(num_draws=16)
+    return ConstrainedGP(*data(bowl, 10, 2, device, dtype), known, domain=cube(2), inference=inference)
+
+
+@kind
 def system_of_equations(device, dtype):
     rate = torch.nn.Parameter(torch.tensor(1.5, dtype=dtype).to(device))
     lines = D(0) @ Output(0) - Output(1), D(0) @ Output(1) + rate * Output(1)

@@ -40,7 +40,17 @@ def read_training(
     require_same_order({name: value.index for name, value in given.items() if isinstance(value, Frame)})
     given = _without_empty_rows(given, x_name, y_name)
     inputs, outcomes = _inputs(given[x_name], x_name), _outcomes(given[y_name], y_name)
+    if isinstance(given[x_name], Frame) and isinstance(given[y_name], Frame):
+        _warn_of_outcomes_among(inputs, outcomes)
     return inputs, outcomes, {name: encode_like(outcomes.schema, given[name], name) for name in per_row}
+
+
+def _warn_of_outcomes_among(inputs: Encoded, outcomes: Encoded) -> None:
+    """The name alone does not show it, since pandas passes a column's name on to what is computed from it."""
+    names, source = inputs.schema.names, inputs.schema.source
+    for k, name in enumerate(outcomes.schema.names if outcomes.schema.is_named else ()):
+        if name in names and np.array_equal(inputs.values[:, names.index(name)], outcomes.values[:, k]):
+            warn(f"{source} holds the outcome {name!r} itself. Drop that column from it.", ConstraintWarning)
 
 
 def encode_like(outputs: Schema, value: Any, argument: str) -> Any:

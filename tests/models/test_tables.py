@@ -228,3 +228,10 @@ def test_dates_and_ordered_categories_can_be_constrained():
     assert model.posterior({"grade": list(grades.categories)}).mean.diff(dim=0).min() >= 0
     with pytest.raises(ValueError, match="'superb'.*no place in the order"):
         model.posterior({"grade": "superb"})
+
+
+def test_an_outcome_that_was_left_among_the_inputs_is_reported():
+    table = pd.DataFrame({"age": [1.0, 2, 3, 4], "price": [9.0, 7, 6, 2]})
+    with pytest.warns(gpc.exceptions.ConstraintWarning, match="outcome 'price' itself"):
+        gpc.ConstrainedGP(table, table.price)
+    assert gpc.ConstrainedGP(table, 2 * table.price).train_X.shape == (4, 2)

@@ -199,7 +199,10 @@ class _Tests:
         fit = estimate_variance(rows.X, rows.fitted, scores.square(), rows.freedom)
         is_uneven = fit.log_bayes_factor > 5 and fit.ratio > 2.5
         measured = f"standardised errors are {fit.ratio:.2g} times as large in some places as in others"
-        yield self._result("evenness", measured, 'Try noise="varying", or a warp of the outcome.', is_uneven)
+        advice = 'Try noise="varying", or a warp of the outcome'
+        if self._kind != "robust":  # a few wrong values make their surroundings look noisy too
+            advice += f'; or noise="robust" if row {int(rows.index[scores.abs().argmax()])} may be a mistake'
+        yield self._result("evenness", measured, f"{advice}.", is_uneven)
         if is_uneven or self._kind == "robust":
             return
         sizes = scores.abs() / (outliers.MAD * scores.abs().median()).clamp_min(0.05)

@@ -117,7 +117,10 @@ class PairConditioned(Conditioned):
         """
         free, rows = self._unprojected, self._typical_rows
         weights, gap = self._project_draws(free.weights)
-        points = torch.stack([rows, rows.lerp(rows.roll(1, 0), 0.3 * self._space.process.prior.numeric)])
+        # New rows fall both between the old ones and outside them.
+        towards = 0.3 * (1 - 2 * (torch.arange(len(rows), device=rows.device)[:, None] % 2)).to(rows)
+        moves = (rows.lerp(rows.roll(1, 0), towards).clamp(0, 1) - rows) * self._space.process.prior.numeric
+        points = torch.stack([rows, rows + moves])
         both = Weights.joined([free.weights, weights])
         before, after = self._space.values(points, both).chunk(2, -1)
         moved = (after - before).mean(-1).square()
