@@ -11,8 +11,6 @@ from torch import Tensor
 
 from gpytorch_constraints.constraints.base import Constraint
 from gpytorch_constraints.domains.base import Domain
-from gpytorch_constraints.models.analytic import warn_if_analytic
-from gpytorch_constraints.models.fantasizing import Fantasizing
 from gpytorch_constraints.models.gp.named_outputs import as_one_column
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.inputs.data import Data
@@ -20,6 +18,8 @@ from gpytorch_constraints.models.inputs.names import Names
 from gpytorch_constraints.models.inputs.preprocessing import Preprocessing
 from gpytorch_constraints.models.inputs.queries import InputSpec, check_noise
 from gpytorch_constraints.models.inputs.row_options import like_rows_of
+from gpytorch_constraints.models.interfaces.analytic import warn_if_analytic
+from gpytorch_constraints.models.interfaces.fantasizing import Fantasizing
 from gpytorch_constraints.models.observations.likelihood_views import as_one, fixed_noise
 from gpytorch_constraints.models.planning.options import ModelOptions
 from gpytorch_constraints.models.posterior import ConstrainedPosterior, transformed

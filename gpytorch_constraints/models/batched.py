@@ -20,7 +20,7 @@ from gpytorch_constraints._utils.checks import as_float_tensor
 from gpytorch_constraints._utils.progress import progress
 from gpytorch_constraints.exceptions import UnsupportedError
 from gpytorch_constraints.models.fantasies import Stacked
-from gpytorch_constraints.models.fantasizing import Fantasizing
+from gpytorch_constraints.models.interfaces.fantasizing import Fantasizing
 from gpytorch_constraints.models.observations.likelihood_views import GaussianList
 from gpytorch_constraints.models.planning.domain_choice import default_domain
 from gpytorch_constraints.models.predictive.prediction import Prediction

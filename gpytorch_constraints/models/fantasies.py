@@ -18,10 +18,10 @@ from torch import Tensor
 from gpytorch_constraints._utils.checks import as_float_tensor, require_finite
 from gpytorch_constraints._utils.linalg import concatenate
 from gpytorch_constraints.models.base import ModelBase
-from gpytorch_constraints.models.fantasizing import Fantasizing
 from gpytorch_constraints.models.gp.output_gp import OutputGP
 from gpytorch_constraints.models.gp.process import PosteriorProcess
 from gpytorch_constraints.models.gp.updates import updated
+from gpytorch_constraints.models.interfaces.fantasizing import Fantasizing
 from gpytorch_constraints.models.predictive.prediction import Prediction, representatives
 from gpytorch_constraints.models.subsets import OutputSubset
 from gpytorch_constraints.operators import Operator

@@ -11,7 +11,11 @@ from torch import Tensor
 from gpytorch_constraints._utils.checks import as_float_tensor
 from gpytorch_constraints._utils.memory import require_memory
 from gpytorch_constraints._utils.random import even_normals
-from gpytorch_constraints.models.gaussian_moments import GaussianMoments, LinearlyTransformed, is_affine
+from gpytorch_constraints.models.interfaces.gaussian_moments import (
+    GaussianMoments,
+    LinearlyTransformed,
+    is_affine,
+)
 from gpytorch_constraints.models.predictive.prediction import Prediction, mixture_quantile
 
 _JOINT_DRAWS = 2048

@@ -13,9 +13,9 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from gpytorch_constraints.exceptions import UnsupportedError
-from gpytorch_constraints.models.fantasizing import Fantasizing
 from gpytorch_constraints.models.inputs.preprocessing import unperturbed
 from gpytorch_constraints.models.inputs.queries import check_outputs
+from gpytorch_constraints.models.interfaces.fantasizing import Fantasizing
 from gpytorch_constraints.models.observations.likelihood_views import as_one
 
 

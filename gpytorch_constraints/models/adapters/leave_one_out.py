@@ -19,7 +19,7 @@ from torch import Tensor
 
 from gpytorch_constraints._utils.progress import progress
 from gpytorch_constraints.models.constrained_gp import ConstrainedGP
-from gpytorch_constraints.models.gaussian_moments import GaussianMoments
+from gpytorch_constraints.models.interfaces.gaussian_moments import GaussianMoments
 from gpytorch_constraints.operators import Identity
 
 

@@ -19,13 +19,13 @@ from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.sampling.get_sampler import GetSampler
 from torch import Tensor
 
-from gpytorch_constraints.models.gaussian_moments import (
+from gpytorch_constraints.models.interfaces.exact_gp import GPyTorchInterface
+from gpytorch_constraints.models.interfaces.gaussian_moments import (
     GaussianMoments,
     LinearlyTransformed,
     is_affine,
     normal_sampler,
 )
-from gpytorch_constraints.models.gpytorch_interface import GPyTorchInterface
 from gpytorch_constraints.models.posterior import ConstrainedPosterior
 
 

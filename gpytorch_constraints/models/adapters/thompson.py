@@ -10,7 +10,7 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Tensor
 
 from gpytorch_constraints.models.constrained_gp import ConstrainedGP
-from gpytorch_constraints.models.fantasizing import Fantasizing
+from gpytorch_constraints.models.interfaces.fantasizing import Fantasizing
 
 
 class _Paths(SamplePath):

@@ -6,8 +6,8 @@ from botorch.models.model import Model
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from gpytorch_constraints.models.gpytorch_interface import GPyTorchInterface
 from gpytorch_constraints.models.inputs.preprocessing import unperturbed
+from gpytorch_constraints.models.interfaces.exact_gp import GPyTorchInterface
 
 
 class Fantasizing(GPyTorchInterface):

@@ -1,0 +1,1 @@
+"""What BoTorch and GPyTorch expect of a model and its posterior, beyond `posterior` and `rsample`."""
