@@ -107,10 +107,12 @@ class PiecewisePolynomials:
         return found
 
     def supports(self) -> Tensor:
-        """For each function, the share of the interval on which it is not zero."""
+        """For each function, the length on which it is not zero, over that of the longest element, up to 1."""
         widths = self.breakpoints.diff()
-        shares = (self.weights != 0) * (widths / widths.sum())[:, None]
-        return shares.new_zeros(self.size).index_add_(0, self.columns.flatten(), shares.flatten())
+        shares = (self.weights != 0) * (widths / widths.max())[:, None]
+        return (
+            shares.new_zeros(self.size).index_add_(0, self.columns.flatten(), shares.flatten()).clamp_max(1)
+        )
 
     def highest_columns(self) -> Tensor:
         """For each element, the columns of its two functions of highest degree."""
@@ -172,7 +174,7 @@ class ElementBasis:
         return torch.cat([self.interpolate(values)[: self.num_products], corners])
 
     def highest_terms(self, coefficients: Tensor) -> list[Tensor]:
-        """For each input and element along it, the L2 norm of the terms of highest degree: an error indicator."""
+        """For each input and element along it, the terms of highest degree, weighted as in the L2 norm."""
         table = coefficients[: self.num_products].reshape(self.shape).abs()
         for dim, factor in enumerate(self.factors):
             table = (table.movedim(dim, -1) * factor.supports().sqrt()).movedim(-1, dim)
