@@ -122,7 +122,7 @@ class LeastSquares:
             if self._only_tighten:
                 before = self._shortest.get(k, norms)
                 norms = self._shortest[k] = torch.where(before > 0, norms.minimum(before), norms)
-            own = slack / _CONDITION_WEIGHT if k < len(self.conditions) else slack
+            own: Tensor | float = slack / _CONDITION_WEIGHT if k < len(self.conditions) else slack
             own = own + (self._unavoidable[k] if self._unavoidable else 0)
             found.append(torch.where(norms > 0, 1 / (norms * (own + (errors[k] if errors else 0))), 0))
         return found + [

@@ -42,7 +42,7 @@ def informed_interval(problem: Problem) -> tuple[float, float]:
 def _graded(partition: Partition, singular: Sequence[float]) -> Partition:
     """With two layers of short elements at each singular point."""
     for _ in range(2):
-        partition = partition.refined(partition.ends_at(singular).any(0).tolist(), 0, singular)
+        partition = partition.refined([any(ends) for ends in partition.ends_at(singular).T], 0, singular)
     return partition
 
 
