@@ -187,14 +187,16 @@ def regrets(name: str, seed: int, model: str, noisy: bool, keep: Path | None) ->
 
 def regret(options: argparse.Namespace) -> None:
     names, seeds = options.problems or list(PROBLEMS), options.seeds
-    figure, axes = plt.subplots(
-        1, len(names), figsize=(3.2 * len(names), 3), squeeze=False, layout="constrained"
-    )
-    for name, axis in zip(names, axes[0], strict=True):
-        with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
-            jobs = itertools.product([name], range(seeds), surrogates(name), [options.noisy], [options.keep])
-            runs = np.stack(pool.starmap(regrets, jobs, chunksize=1)).clip(RESOLUTION)
-        *controls, ours = runs.reshape(seeds, -1, STEPS + 1).swapaxes(0, 1)
+    rows = -(-len(names) // 3)
+    figure, axes = plt.subplots(rows, 3, figsize=(10, 3 * rows), squeeze=False, layout="constrained")
+    for name, axis in zip(names, axes.flat, strict=False):
+        jobs = itertools.product([name], range(seeds), surrogates(name), [options.noisy], [options.keep])
+        if options.jobs == 1:
+            runs = np.stack(list(itertools.starmap(regrets, jobs)))
+        else:
+            with multiprocessing.get_context("spawn").Pool(options.jobs) as pool:
+                runs = np.stack(pool.starmap(regrets, jobs, chunksize=1))
+        *controls, ours = runs.clip(RESOLUTION).reshape(seeds, -1, STEPS + 1).swapaxes(0, 1)
         counts = PROBLEMS[name].start + np.arange(STEPS + 1)
         for label, found in zip(surrogates(name), [*controls, ours], strict=True):
             low, median, high = np.quantile(found, [0.25, 0.5, 0.75], axis=0)
@@ -210,8 +212,9 @@ def regret(options: argparse.Namespace) -> None:
                 f"of {label} ({own / other:.2f}); lower in {(ours[:, k] < stock[:, k]).sum()} of {seeds} seeds",
                 flush=True,
             )
-    axes[0, 0].set_ylabel("regret (median and quartiles)")
-    axes[0, 0].legend()
+    figure.supylabel("regret (median and quartiles)")
+    lines = {line.get_label(): line for axis in axes.flat for line in axis.lines}
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=3)
     figure.savefig(options.plot, dpi=90)
 
 
