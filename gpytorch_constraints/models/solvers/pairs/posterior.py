@@ -221,9 +221,8 @@ class PairConditioned(Conditioned):
             self._relative_noise * (noise / scales.amplitude**2).expand(*batch, q).flatten(),
         )
         few, white = pooled.first(count), self._white(q, count, self._seed + 2, mirrored=True)
-        functions = update(
-            few, self._gaussian, X, *(each.reshape(sets, *batch, q) for each in (z, variances)), white
-        )
+        z, variances = z.reshape(sets, *batch, q), variances.reshape(sets, *batch, q)
+        functions = update(few, self._gaussian, X, z, variances, white)
         updated = copy.copy(self)
         updated._pool = (
             replace(few, weights=self._project_batch(functions.summed())) if project else functions,
