@@ -55,7 +55,9 @@ class RadialSum:
             nu = getattr(part.kernel, "nu", math.inf)
             rates = -(0.5 if math.isinf(nu) else nu) / part.lengthscale[0] ** 2
             t = rates @ (flat if part.columns == list(range(len(flat))) else flat[part.columns])
-            total = total.addcmul(part.variance, t.exp() if math.isinf(nu) else matern_profile(int(nu))(t)(0))
+            correlations = t.exp() if math.isinf(nu) else matern_profile(int(nu))(t)(0)
+            assert correlations is not None
+            total = total.addcmul(part.variance, correlations)
         return total.reshape(squares.shape[1:])
 
     def within(self, X: Tensor) -> Tensor:

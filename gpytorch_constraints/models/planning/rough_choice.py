@@ -32,6 +32,7 @@ from gpytorch_constraints.models.training.stages import fit_gps
 
 _COMPARED = 4000  # rows
 _NEGLIGIBLE = 2e-3  # of the outcome's spread: errors that are not worth another fit
+_LEVERAGE = 0.02  # the mean, at which a fit averages over about 50 rows
 _LEAST_GAIN = 0.02  # as a share of the mean squared error
 
 
@@ -53,8 +54,9 @@ def _may_be_rough(gp: OutputGP) -> bool:
     rows = constrained_residuals(process, gp.data)
     if rms(rows.free_errors) < _NEGLIGIBLE * spread(rows.targets):
         return False
-    # On a grid the fit can follow every row, so its residuals show nothing.
-    return prior == "grid" or residual_correlation(process.conditioned, gp.data).is_significant
+    # On a grid the fit can follow single rows, and its residuals then show nothing.
+    is_close = prior == "grid" and bool(1 - rows.freedom.mean() > _LEVERAGE)
+    return is_close or residual_correlation(process.conditioned, gp.data).is_significant
 
 
 def _gains(errors: Tensor, rival: Tensor, weights: Tensor) -> Tensor:

@@ -188,8 +188,8 @@ class ShapedFeatures(gpytorch.Module):
             return shaped
         sign, bound = self.shapes.shifted
         least = sum((sign * part).amin(1).sum(0) for part in self.basis.split(self.coefficients(shaped))[:2])
-        least = least + sum(cast(Ridges, each).least(sign) for each in self.ridges)
-        missing = bound - least - sign * (level + self.constant)
+        ridges = sum(cast(Ridges, each).least(sign) for each in self.ridges)
+        missing = bound - least - ridges - sign * (level + self.constant)
         return torch.cat([shaped[:-1], level + sign * missing.relu()])
 
 
