@@ -111,10 +111,7 @@ class Observed(Constraint):
         return columns[0] == output if (columns := coupled_columns(self)) else super().applies_to(output)
 
     def column(self, output: int) -> int:
-        """The column of `Y` that measures an output.
-
-        :meta private:
-        """
+        """The column of `Y` that measures an output."""
         if coupled_columns(self):
             return 0
         return output if self.output is None else self.output.index(output)
