@@ -11,7 +11,7 @@ import torch
 from botorch.models.transforms import Normalize, Standardize
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.likelihoods import StudentTLikelihood
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import gpytorch_constraints as gpc
@@ -84,6 +84,7 @@ NOISES = {
 
 @settings(max_examples=EXAMPLES)
 @given(st.integers(0, 2**31))
+@example(258)  # an equation beside data that are not Gaussian
 def test_every_combination_works_or_is_refused(seed):
     generator = torch.Generator().manual_seed(seed)
 

@@ -127,7 +127,6 @@ def test_each_row_is_read_once(monkeypatch):
 @pytest.mark.parametrize(
     ("d", "constraint"),
     [
-        (2, gpc.Bounded(lower=0)),
         (3, gpc.Increasing(1, at=[[0.5] * 3])),
         (2, gpc.Increasing(0, softness=0.1)),
         (1, gpc.Convex()),

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpytorch_constraints._utils.random import uniforms
 from gpytorch_constraints._utils.sizes import rms, spread
 from gpytorch_constraints.kernels.vecchia.replicates import Replicates
 from gpytorch_constraints.linalg.neighbors import NearestNeighbors
@@ -34,8 +35,10 @@ class Correlation(NamedTuple):
 def _pairs(points: Tensor) -> Tensor:
     """`k x 2` rows that are neighbours among `points`. Those of a random sample would be too far apart."""
     # Rows at one point may be copies, and those with one value of an input may be a batch that shares its errors.
-    replicates = Replicates.of(points)
-    rows = torch.arange(len(points), device=points.device) if replicates is None else replicates.first
+    # One of them is taken at random, since in a table that is sorted by the outcome the first are all low.
+    order = uniforms(len(points), seed=0, like=points).argsort()
+    replicates = Replicates.of(points[order])
+    rows = torch.arange(len(points), device=points.device) if replicates is None else order[replicates.first]
     probes = some_indices(len(rows), _PROBES, points)
     near = NearestNeighbors(points[rows])(points[rows[probes]], _NEIGHBORS + 1)[:, 1:]
     pairs = torch.stack([probes[:, None].expand_as(near), near], -1).flatten(0, 1).sort(1).values

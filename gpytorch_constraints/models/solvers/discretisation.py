@@ -55,6 +55,8 @@ def with_discretisation_error(
     sizes = [
         function_size(conditioned, each, solver.domain) for each in observations if each.name == TRAINING
     ]
+    if not sizes:  # data that are not Gaussian enter later, so the function's size is not known yet
+        return wider, ["intervals include the discretisation error"]
     shares = [
         (rms(response([Rows(X, output=k)]).norm(dim=-1)) / size).nan_to_num(0).item()
         for k, size in enumerate(sizes)

@@ -139,7 +139,9 @@ class Factorised(Conditioned):
 
     def _reference(self, rows: Sequence[Rows], covariance: Tensor) -> Tensor:
         """The variances that the rounding of the prior's `covariance` at `rows` is relative to."""
-        return self.prior.uncancelled(rows, covariance.diagonal(dim1=-2, dim2=-1))
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        # The posterior given a grid can stand in for the prior.
+        return self.prior.uncancelled(rows, variance) if isinstance(self.prior, Prior) else variance
 
     def _cross(self, rows: Sequence[Rows]) -> Tensor:
         """`... x n x N` covariances with the whitened known rows."""
